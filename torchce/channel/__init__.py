@@ -1,0 +1,1 @@
+"""Channels: path parameters, dense arrays, random draws and files."""

@@ -1,0 +1,95 @@
+"""The factored form that every kind of channel takes for sounding and for the metrics."""
+
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchce.checks import as_samples, check_finite, check_shape
+from torchce.system import System
+
+
+@dataclass(frozen=True)
+class Factors:
+    """`H[k] = ud[k] diag(gain[k]) bs[k]^H`.
+
+    Attributes:
+        ud: `[B, K or 1, N_UD, L]`. A second axis of 1 serves every subcarrier.
+        gain: `[B, K, L]`.
+        bs: `[B, K or 1, N_BS, L]`.
+        subcarriers: Which subcarriers these are, `[K]`, if not all of them.
+    """
+
+    ud: Tensor
+    gain: Tensor
+    bs: Tensor
+    subcarriers: Tensor | None = None
+
+    def dense(self) -> Tensor:
+        """`H` as `[B, K, N_UD, N_BS]`."""
+        return (self.ud * self.gain[:, :, None]) @ self.bs.mH
+
+    def at(self, subcarriers: Tensor | None) -> "Factors":
+        """The same channel on some of its subcarriers; `None` keeps them all."""
+        if subcarriers is None:
+            return self
+        if self.subcarriers is not None:
+            raise ValueError("this channel already covers only some subcarriers")
+        ud, bs = (a if a.shape[1] == 1 else a[:, subcarriers] for a in (self.ud, self.bs))
+        return Factors(ud, self.gain[:, subcarriers], bs, subcarriers)
+
+
+@runtime_checkable
+class Factored(Protocol):
+    """A batch of channels that knows its factors, as `Paths` does."""
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The channel's own complex precision."""
+        ...
+
+    def factors(self, system: System, dtype: torch.dtype | None = None) -> Factors:
+        """The factors, computed in `dtype` (the channel's own by default), checked to be finite."""
+        ...
+
+
+Channel = Factored | Tensor | np.ndarray
+
+
+def factorise(channel: Channel, system: System, dtype: torch.dtype | None = None) -> Factors:
+    """The factors of any channel. A dense `H` is its own left factor."""
+    if isinstance(channel, Factored):
+        return channel.factors(system, dtype)
+    dense = as_dense(channel, system)
+    dense = dense.to(dtype or dense.dtype)
+    batch, subcarriers, _, antennas = dense.shape
+    identity = torch.eye(antennas, dtype=dense.dtype, device=dense.device)
+    ones = dense.new_ones(()).expand(batch, subcarriers, antennas)
+    return Factors(dense, ones, identity.expand(batch, 1, -1, -1))
+
+
+def precision(channel: Channel) -> torch.dtype:
+    """The complex dtype that work on this channel runs in."""
+    return channel.dtype if isinstance(channel, Factored) else as_samples("H", channel[:0]).dtype
+
+
+def as_dense(channel: Tensor | np.ndarray, system: System) -> Tensor:
+    """A dense channel as a checked complex tensor."""
+    if not isinstance(channel, Tensor | np.ndarray):
+        raise TypeError(
+            "a channel must be Paths or a dense array [batch, subcarriers, ud_antennas, "
+            f"bs_antennas], got {type(channel).__name__}; for an estimate, pass its .channel"
+        )
+    dense = as_samples("a dense channel", channel)
+    check_shape(
+        "a dense channel",
+        dense,
+        batch=None,
+        subcarriers=system.subcarriers,
+        ud_antennas=system.ud.antennas,
+        bs_antennas=system.bs.antennas,
+    )
+    check_finite(channel=dense)
+    return dense

@@ -1,0 +1,47 @@
+"""Directions and array responses (Section II-A)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def phasor(phase: Tensor) -> Tensor:
+    """`exp(j phase)`."""
+    return torch.complex(phase.cos(), phase.sin())
+
+
+def vandermonde(frequency: Tensor, size: int) -> Tensor:
+    """`exp(j n frequency)` for `n < size`: `[..., L]` gives `[..., size, L]`."""
+    index = torch.arange(size, dtype=frequency.dtype, device=frequency.device)
+    return phasor(index[:, None] * frequency[..., None, :])
+
+
+def steering(direction: Tensor, array: tuple[int, int]) -> Tensor:
+    """Unit-modulus responses of a planar array, whose horizontal index runs fastest.
+
+    Shape:
+        direction: `[..., L, 2]` as `(mu, nu)`. The output is `[..., antennas, L]`.
+    """
+    horizontal = vandermonde(direction[..., 0], array[0])
+    vertical = vandermonde(direction[..., 1], array[1])
+    return (vertical[..., :, None, :] * horizontal[..., None, :, :]).flatten(-3, -2)
+
+
+def angles_to_direction(angles: Tensor) -> Tensor:
+    """`(mu, nu) = pi (sin(azimuth) cos(elevation), sin(elevation))`, both `[..., 2]`."""
+    azimuth, elevation = angles.unbind(-1)
+    return math.pi * torch.stack([azimuth.sin() * elevation.cos(), elevation.sin()], -1)
+
+
+def direction_to_angles(direction: Tensor) -> Tensor:
+    """The inverse of `angles_to_direction`. A point outside the visible disc goes to its rim."""
+    y, z = (direction / math.pi).unbind(-1)
+    # The floor keeps the gradients of the roots finite on the rim.
+    x = (1 - y.square() - z.square()).clamp_min(torch.finfo(y.dtype).eps ** 2).sqrt()
+    return torch.stack([torch.atan2(y, x), torch.atan2(z, torch.hypot(x, y))], -1)
+
+
+def wrap(phase: Tensor, centre: float = 0.0) -> Tensor:
+    """The equivalent phase within pi of `centre`."""
+    return phase - 2 * math.pi * ((phase.detach() - centre) / (2 * math.pi)).round()

@@ -1,0 +1,68 @@
+"""Argument checks whose errors name the argument, the value that came and what would work."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def check_integer(name: str, value: Any, minimum: int = 1, maximum: int | None = None) -> int:
+    """Returns `value` as an `int` from `minimum` to `maximum`."""
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not whole or value < minimum or (maximum is not None and value > maximum):
+        span = f"of at least {minimum}" if maximum is None else f"from {minimum} to {maximum}"
+        raise ValueError(f"{name} must be an integer {span}, got {value!r}")
+    return int(value)
+
+
+def check_positive(name: str, value: Any) -> float:
+    """Returns `value` as a finite `float` above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number above 0, got {value!r}")
+    return float(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    """Refuses a `value` that is not among `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def check_shape(name: str, value: Any, **axes: int | None) -> None:
+    """Refuses all but a tensor with these axes, in this order; a size of `None` is free."""
+    wanted = ", ".join(axis if size is None else f"{axis}={size}" for axis, size in axes.items())
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a tensor of shape [{wanted}], got {type(value).__name__}")
+    if value.ndim != len(axes) or any(
+        size not in (None, got) for size, got in zip(axes.values(), value.shape, strict=True)
+    ):
+        raise ValueError(f"{name} must have shape [{wanted}], got {list(value.shape)}")
+
+
+def check_finite(**tensors: Tensor) -> None:
+    """Refuses NaN and infinity in tensors that share a first axis. Waits for the device once."""
+    with torch.no_grad():
+        # A sum is not finite if any term is not, and is much cheaper than testing every entry.
+        if torch.stack([value.sum().isfinite() for value in tensors.values()]).all():
+            return
+        for name, value in tensors.items():
+            places = (~value.isfinite()).nonzero()
+            if len(places):
+                raise ValueError(
+                    f"{name} holds NaN or infinity, first at index {places[0].tolist()}; "
+                    "remove or mask those entries"
+                )
+
+
+def as_samples(name: str, value: Tensor | np.ndarray) -> Tensor:
+    """Returns a tensor or NumPy array as a complex tensor of single or double precision."""
+    if isinstance(value, np.ndarray):
+        # The copy takes care of negative strides, read-only memory and a foreign byte order.
+        value = torch.from_numpy(value.astype(value.dtype.newbyteorder("="), order="C"))
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a tensor or a NumPy array, got {type(value).__name__}")
+    return value.to(torch.promote_types(value.dtype, torch.complex64))

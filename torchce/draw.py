@@ -1,0 +1,56 @@
+"""Random numbers for a batch of links, from an explicit generator."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Draw:
+    """The size, precision and device of a batch, and the generator that its randomness comes from.
+
+    Numbers are drawn where the generator lives and then moved, so a CPU generator gives the same
+    numbers for every device.
+    """
+
+    batch: int
+    dtype: torch.dtype
+    device: torch.device
+    generator: torch.Generator | None = None
+
+    def __post_init__(self) -> None:
+        if self.dtype not in (torch.complex64, torch.complex128):
+            raise ValueError(f"dtype must be torch.complex64 or torch.complex128, got {self.dtype}")
+        if not isinstance(self.generator, torch.Generator | None):
+            raise TypeError(
+                "generator must be a torch.Generator, such as torch.Generator().manual_seed(0), "
+                f"got {self.generator!r}"
+            )
+
+    def uniform(self, *shape: int) -> Tensor:
+        """Real `[batch, *shape]`, uniform over `[0, 1)`."""
+        size, real = (self.batch, *shape), self.dtype.to_real()
+        drawn = torch.rand(size, generator=self.generator, dtype=real, device=self._source)
+        return drawn.to(self.device)
+
+    def phase(self, *shape: int) -> Tensor:
+        """Real `[batch, *shape]`, uniform over `[-pi, pi)`."""
+        return (2 * self.uniform(*shape) - 1) * math.pi
+
+    def normal(self, *shape: int) -> Tensor:
+        """Complex `[batch, *shape]`, circular Gaussian with variance 1."""
+        size = (self.batch, *shape)
+        drawn = torch.randn(size, generator=self.generator, dtype=self.dtype, device=self._source)
+        return drawn.to(self.device)
+
+    @property
+    def _source(self) -> torch.device:
+        return self.device if self.generator is None else self.generator.device
+
+
+def seeded_draw(seed: int) -> Draw:
+    """One reproducible draw in double precision, for the start of a design."""
+    generator = torch.Generator("cpu").manual_seed(seed)
+    return Draw(1, torch.complex128, generator.device, generator)

@@ -1,0 +1,1 @@
+"""What the receivers compute, and the schemes assembled from those parts."""

@@ -1,0 +1,1 @@
+"""Differentiable batched decompositions on `torch.linalg`."""

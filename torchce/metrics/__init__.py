@@ -1,0 +1,1 @@
+"""How good an estimate is, and what it costs."""

@@ -1,0 +1,72 @@
+"""The normalised mean square error (Section VI-A)."""
+
+import torch
+from torch import Tensor
+
+from torchce.channel.factors import Channel, Factored, Factors, factorise, precision
+from torchce.channel.relaxed import RelaxedPaths
+from torchce.system import System
+
+
+def nmse(estimate: Channel, channel: Channel, system: System) -> Tensor:
+    """`sum_k |H_hat[k] - H[k]|_F^2 / sum_k |H[k]|_F^2` for each link: `[B]`, linear.
+
+    It is differentiable, and makes no factored channel dense unless the other one is. An estimate
+    that covers only some subcarriers is scored on those. A link with no path scores 0 if its
+    estimate is empty too, and 1 otherwise.
+    """
+    error = _ratio(estimate, channel, system)
+    if not isinstance(estimate, RelaxedPaths):
+        return error
+    with torch.no_grad():
+        # Errors span decades, so the neighbouring count is blended in on a logarithmic scale.
+        other = _ratio(estimate.neighbour, channel, system)
+        change = (other + 1e-12).log() - (error + 1e-12).log()
+    return error * (1 + estimate.weight * change)
+
+
+def _ratio(estimate: Channel, channel: Channel, system: System) -> Tensor:
+    if isinstance(estimate, Factored) and isinstance(channel, Factored):
+        # Expanding the square cancels digits, so it runs in double precision.
+        found, true = (each.factors(system, torch.complex128) for each in (estimate, channel))
+        _check_links(len(found.gain), len(true.gain))
+        true = true.at(found.subcarriers)
+        energy = _inner(true, true)
+        error = (energy - 2 * _inner(found, true) + _inner(found, found)).clamp_min(0)
+    else:
+        error, energy = _dense_energies(estimate, channel, system)
+    ratio = (error / energy.where(energy > 0, 1)).where(energy > 0, (error > 0).to(error.dtype))
+    return ratio.to(torch.promote_types(precision(estimate), precision(channel)).to_real())
+
+
+def _inner(a: Factors, b: Factors) -> Tensor:
+    """`Re sum_k trace(A[k]^H B[k])`, from the Gram matrices of the factors."""
+    spatial = (a.ud.mH @ b.ud) * (a.bs.mH @ b.bs).conj()
+    if spatial.shape[1] == 1:
+        return (spatial[:, 0] * (a.gain.mH @ b.gain)).real.sum((1, 2))
+    return (a.gain.conj()[..., None] * spatial * b.gain[:, :, None]).real.sum((1, 2, 3))
+
+
+def _dense_energies(estimate: Channel, channel: Channel, system: System) -> tuple[Tensor, Tensor]:
+    """The energies of the error and of the channel, a few subcarriers at a time to save memory."""
+    found, true = (factorise(each, system) for each in (estimate, channel))
+    _check_links(len(found.gain), len(true.gain))
+    true = true.at(found.subcarriers)
+    error = energy = true.gain.new_zeros((), dtype=torch.float64)
+    for start in range(0, true.gain.shape[1], 8):
+        band = slice(start, start + 8)
+        ours, theirs = _band(found, band, estimate), _band(true, band, channel)
+        error = error + torch.view_as_real(ours - theirs).square().sum((1, 2, 3, 4))
+        energy = energy + torch.view_as_real(theirs).square().sum((1, 2, 3, 4))
+    return error, energy
+
+
+def _band(factors: Factors, band: slice, source: Channel) -> Tensor:
+    ud, bs = (a if a.shape[1] == 1 else a[:, band] for a in (factors.ud, factors.bs))
+    dense = Factors(ud, factors.gain[:, band], bs).dense() if isinstance(source, Factored) else ud
+    return dense.to(torch.complex128).resolve_conj()
+
+
+def _check_links(estimated: int, true: int) -> None:
+    if estimated != true:
+        raise ValueError(f"estimate has {estimated} links but channel has {true}; they must match")

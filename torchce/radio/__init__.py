@@ -1,0 +1,1 @@
+"""What the hardware does: phase shifters, combiners, precoders, pilots, the air, feedback."""

@@ -1,0 +1,81 @@
+"""Quantised phase shifters (Section II-A)."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchce.channel.steering import phasor
+from torchce.checks import check_finite, check_integer
+from torchce.draw import seeded_draw
+from torchce.radio.state import hold
+
+
+def straight_through(hard: Tensor, soft: Tensor) -> Tensor:
+    """Exactly `hard` going forward, with the gradient of `soft`."""
+    return hard.detach() + (soft - soft.detach())
+
+
+def analog_matrix(phases: Tensor, bits: int | None) -> Tensor:
+    """`exp(j Q(phases)) / sqrt(N)` for phases `[..., N, RF chains]`.
+
+    `Q` rounds to the nearest of `2^bits` levels; its gradient passes straight through.
+    """
+    if bits is not None:
+        step = 2 * math.pi / 2**bits
+        phases = straight_through((phases / step).round() * step, phases)
+    return phasor(phases) / math.sqrt(phases.shape[-2])
+
+
+class PhaseShifterNetwork(nn.Module):
+    """An analog matrix with entries `exp(j phase) / sqrt(N)`, each phase on one of `2^bits` levels.
+
+    Calling it returns the matrix, in the precision of its phases. The phases are hard going
+    forward, and their gradient passes straight through.
+
+    Args:
+        shape: `[..., antennas, RF chains]`.
+        bits: The resolution. `None` leaves the phases unquantised.
+        phases: Where the phases start, in radians. By default they are drawn uniformly.
+        learnable: Whether the phases are a parameter.
+        seed: Seeds the default draw.
+    """
+
+    phases: Tensor
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        bits: int | None,
+        *,
+        phases: Tensor | None = None,
+        learnable: bool = False,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if not isinstance(shape, Sequence) or len(shape) < 2:
+            raise ValueError(f"shape must be [..., antennas, RF chains], got {shape!r}")
+        shape = [check_integer("each entry of shape", size) for size in shape]
+        self.bits = None if bits is None else check_integer("bits", bits, 1, 32)
+        if phases is None:
+            phases = seeded_draw(seed).phase(*shape)[0].to(torch.get_default_dtype())
+        if list(phases.shape) != shape or not phases.is_floating_point():
+            raise ValueError(
+                f"phases must be real with shape {shape}, got {phases.dtype} {list(phases.shape)}"
+            )
+        check_finite(phases=phases)
+        hold(self, "phases", phases, learnable)
+
+    def forward(self) -> Tensor:
+        return analog_matrix(self.phases, self.bits)
+
+    def codes(self) -> Tensor:
+        """The integer setting `c` of each phase shifter, whose phase is `2 pi c / 2^bits`."""
+        if self.bits is None:
+            raise ValueError("unquantised phase shifters (bits=None) have no integer codes")
+        step = 2 * math.pi / 2**self.bits
+        return (self.phases.detach() / step).round().long() % 2**self.bits
+
+    def extra_repr(self) -> str:
+        return f"shape={list(self.phases.shape)}, bits={self.bits}"

@@ -1,0 +1,1 @@
+"""The two commands: Hydra, Lightning, TensorBoard, result files and plots."""
