@@ -1,0 +1,52 @@
+"""What was read from a channel file, and what was dropped."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """An account of one file; `str(report)` puts it in words.
+
+    Attributes:
+        source: The file's name.
+        format: The format that was recognised.
+        links_read: Links in the file, those without a path included.
+        paths_read: Paths in the file, without padding.
+        links: The index in the file of each link that was kept, `[B]`.
+        groups: Integers from 0, `[B]`. Links that share one would leak into each other, so they
+            belong on the same side of a split into training and test.
+        dropped_paths: How many paths were dropped for each reason.
+        dropped_links: How many links were dropped for each reason.
+        notes: What was done to the rest.
+        warnings: What the user should check.
+    """
+
+    source: str
+    format: str
+    links_read: int
+    paths_read: int
+    links: Tensor
+    groups: Tensor
+    dropped_paths: dict[str, int] = field(default_factory=dict)
+    dropped_links: dict[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        kept = self.paths_read - sum(self.dropped_paths.values())
+        lines = [
+            f"{self.source} ({self.format}): kept {len(self.links):,} of "
+            f"{_count(self.links_read, 'link')} and {kept:,} of {_count(self.paths_read, 'path')}"
+        ]
+        for noun, dropped in (("path", self.dropped_paths), ("link", self.dropped_links)):
+            lines += [f"dropped {_count(n, noun)} {why}" for why, n in dropped.items() if n]
+        groups = len(self.groups.unique())
+        if groups < len(self.links):
+            lines.append(f"the links form {_count(groups, 'group')} of related links")
+        return "\n  ".join([*lines, *self.notes, *(f"warning: {text}" for text in self.warnings)])
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
