@@ -1,0 +1,114 @@
+"""Random channels whose paths are clusters of rays, with or without a line of sight."""
+
+import math
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from torchce.channel.paths import Paths
+from torchce.channel.sampling import sample_paths
+from torchce.channel.steering import phasor
+from torchce.checks import check_integer
+from torchce.draw import Draw
+from torchce.system import System
+
+
+def sample_clusters(
+    system: System,
+    batch: int,
+    num_clusters: int | tuple[int, int] = 3,
+    *,
+    generator: torch.Generator | None = None,
+    sector_deg: float = 60.0,
+    delay_spread: float | None = None,
+    dtype: torch.dtype = torch.complex64,
+    device: torch.device | str | None = None,
+    rays: int = 10,
+    angle_spread_deg: float = 2.0,
+    cluster_delay_spread: float = 0.0,
+    k_factor_db: float | None = None,
+) -> Paths:
+    """Draws links of total mean power 1 whose rays scatter around the paths of `sample_paths`.
+
+    The rays have Gaussian gains of equal mean power. With no spread and no line of sight, the
+    channel has the distribution of `sample_paths`. The line of sight comes first, if there is
+    one, and then the rays cluster by cluster.
+
+    Args:
+        system: The link.
+        batch: How many links.
+        num_clusters: The clusters of each link, or an inclusive range `(low, high)` to draw from.
+        generator: The source of randomness.
+        sector_deg: The clusters' centres and the line of sight lie within this of the boresight.
+        delay_spread: The largest delay in seconds; `system.delay_spread` by default.
+        dtype: `torch.complex64` or `torch.complex128`.
+        device: Where the paths live; the generator's device by default.
+        rays: The rays of each cluster.
+        angle_spread_deg: The standard deviation of a ray's Laplacian offset from its cluster's
+            centre, in azimuth and in elevation at both ends.
+        cluster_delay_spread: A cluster's rays arrive uniformly over this time, in seconds.
+        k_factor_db: The power of a line of sight over the mean power of all clusters. It has a
+            delay of 0, a fixed size and a uniform phase. `None` leaves it out.
+    """
+    check_integer("rays", rays)
+    spread = system.delay_spread if delay_spread is None else delay_spread
+    if not isinstance(angle_spread_deg, Real) or not 0 <= angle_spread_deg <= 90:
+        raise ValueError(f"angle_spread_deg must be from 0 to 90, got {angle_spread_deg!r}")
+    if k_factor_db is not None and (not isinstance(k_factor_db, Real) or math.isnan(k_factor_db)):
+        raise ValueError(f"k_factor_db must be a number of decibels or None, got {k_factor_db!r}")
+
+    def centres(count: int | tuple[int, int]) -> Paths:
+        return sample_paths(
+            system,
+            batch,
+            count,
+            generator=generator,
+            sector_deg=sector_deg,
+            delay_spread=spread,
+            dtype=dtype,
+            device=device,
+        )
+
+    try:
+        clusters = centres(num_clusters)
+    except ValueError as error:
+        raise ValueError(str(error).replace("num_paths", "num_clusters")) from None
+    if not isinstance(cluster_delay_spread, Real) or not 0 <= cluster_delay_spread <= spread:
+        raise ValueError(
+            f"cluster_delay_spread must be from 0 to delay_spread, {spread:g} s, "
+            f"got {cluster_delay_spread!r}"
+        )
+    draw = Draw(batch, dtype, clusters.gain.device, generator)
+    mask, start, ud, bs = (
+        field.repeat_interleave(rays, 1)
+        for field in (clusters.mask, clusters.delay, clusters.ud_angles, clusters.bs_angles)
+    )
+    total = mask.shape[1]
+    gain = draw.normal(total) * mask / mask.sum(1, True).clamp_min(1).to(start.dtype).sqrt()
+    # The clusters start early enough for their last rays to arrive within the delay spread.
+    room = 1 - cluster_delay_spread / spread if spread else 0
+    delay = room * start + cluster_delay_spread * draw.uniform(total)
+    ud, bs = (end + math.radians(angle_spread_deg) * _laplace(draw, total) for end in (ud, bs))
+    scattered = Paths.from_angles(gain, delay, ud, bs, mask)
+    return scattered if k_factor_db is None else _add_sight(scattered, centres(1), k_factor_db)
+
+
+def _laplace(draw: Draw, count: int) -> Tensor:
+    """`[B, count, 2]` with variance 1, as the difference of two exponential variables."""
+    first, second = (-draw.uniform(2, count, 2)).log1p().unbind(1)
+    return (first - second) / math.sqrt(2)
+
+
+def _add_sight(scattered: Paths, sight: Paths, k_factor_db: float) -> Paths:
+    """Puts `sight` first. On a link with no cluster it carries all the power."""
+    odds = torch.full_like(sight.delay, k_factor_db * math.log(10) / 10)
+    odds = odds.where(scattered.mask.any(1, True), math.inf)
+    direct = odds.sigmoid().sqrt() * phasor(sight.gain.angle())
+    return Paths(
+        torch.cat([direct, (-odds).sigmoid().sqrt() * scattered.gain], 1),
+        torch.cat([torch.zeros_like(sight.delay), scattered.delay], 1),
+        torch.cat([sight.ud, scattered.ud], 1),
+        torch.cat([sight.bs, scattered.bs], 1),
+        torch.cat([sight.mask, scattered.mask], 1),
+    )

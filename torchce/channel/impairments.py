@@ -1,0 +1,132 @@
+"""What the paper's array model leaves out: beam squint, and errors of the antennas."""
+
+import math
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchce.channel.factors import Factors
+from torchce.channel.paths import Paths
+from torchce.channel.steering import phasor, steering
+from torchce.checks import check_shape
+from torchce.draw import Draw
+from torchce.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class ImpairedPaths:
+    """`diag(ud_error) H[k] diag(bs_error)`, where `H[k]` is the channel of `paths`.
+
+    Under beam squint, subcarrier `k` sees every spatial frequency times `f_k / f_c`, with
+    `f_k = f_c + (k - (K - 1) / 2) f_s / K`. The uplink channel is the transpose, errors included.
+
+    Attributes:
+        paths: The channel between ideal arrays.
+        ud_error: The complex gain of each antenna of the UD, `[B, N_UD]`.
+        bs_error: The same at the BS, `[B, N_BS]`.
+        beam_squint: Whether the array responses change over the band.
+    """
+
+    paths: Paths
+    ud_error: Tensor
+    bs_error: Tensor
+    beam_squint: bool = False
+
+    @property
+    def num_paths(self) -> Tensor:
+        """The number of paths of each link, `[B]`."""
+        return self.paths.num_paths
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The precision, which is that of `paths`."""
+        return self.paths.dtype
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def __getitem__(self, links: Any) -> "ImpairedPaths":
+        """Some of the links. An integer gives a batch of one."""
+        ud, bs = (torch.atleast_2d(error[links]) for error in (self.ud_error, self.bs_error))
+        return replace(self, paths=self.paths[links], ud_error=ud, bs_error=bs)
+
+    def to(self, *args: Any, **kwargs: Any) -> "ImpairedPaths":
+        """On another device or in another precision, as `Paths.to`."""
+        paths = self.paths.to(*args, **kwargs)
+        ud, bs = (error.to(paths.gain) for error in (self.ud_error, self.bs_error))
+        return replace(self, paths=paths, ud_error=ud, bs_error=bs)
+
+    def factors(self, system: System, dtype: torch.dtype | None = None) -> Factors:
+        """The impaired array responses and the gain of each path on each subcarrier."""
+        check_shape("ud_error", self.ud_error, batch=len(self), ud_antennas=system.ud.antennas)
+        check_shape("bs_error", self.bs_error, batch=len(self), bs_antennas=system.bs.antennas)
+        paths = self.paths.to(dtype or self.dtype).cleared()
+        ideal = paths.factors(system)
+        ud, bs = ideal.ud, ideal.bs
+        if self.beam_squint:
+            stretch = _relative_frequencies(system, paths.delay)[:, None, None]
+            ud = steering(paths.ud[:, None] * stretch, system.ud_array)
+            bs = steering(paths.bs[:, None] * stretch, system.bs_array)
+        ud_error, bs_error = (e.to(ud)[:, None, :, None] for e in (self.ud_error, self.bs_error))
+        return Factors(ud * ud_error, ideal.gain, bs * bs_error.conj())
+
+    def frequency_response(self, system: System) -> Tensor:
+        """The dense channel `[B, K, N_UD, N_BS]`."""
+        return self.factors(system).dense()
+
+
+def impair(
+    paths: Paths,
+    system: System,
+    *,
+    beam_squint: bool = False,
+    gain_error_db: float = 0.0,
+    phase_error_deg: float = 0.0,
+    generator: torch.Generator | None = None,
+) -> ImpairedPaths:
+    """The channel of `paths` as imperfect arrays see it. Every estimator and metric takes it.
+
+    Each antenna of each link draws its own errors, which hold over the band and in both
+    directions. The result has `len`, indexing by link, `to` and `frequency_response` as `Paths`
+    does, and keeps the ideal channel as `.paths`.
+
+    Args:
+        paths: The channel between ideal arrays.
+        system: The link.
+        beam_squint: Whether the antennas are half a wavelength apart only at
+            `system.carrier_frequency`, the centre of the band. The array responses then take
+            `system.subcarriers` times the memory.
+        gain_error_db: The standard deviation of an antenna's Gaussian gain error.
+        phase_error_deg: The standard deviation of an antenna's Gaussian phase error.
+        generator: The source of randomness.
+    """
+    if not isinstance(paths, Paths):
+        raise TypeError(f"paths must be Paths, got {type(paths).__name__}")
+    if not isinstance(beam_squint, bool):
+        raise ValueError(f"beam_squint must be True or False, got {beam_squint!r}")
+    for name, value in (("gain_error_db", gain_error_db), ("phase_error_deg", phase_error_deg)):
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= value < math.inf:
+            raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}")
+    draw = Draw(len(paths), paths.dtype, paths.gain.device, generator)
+
+    def errors(antennas: int) -> Tensor:
+        normal = math.sqrt(2) * draw.normal(antennas)
+        size = 10 ** (gain_error_db / 20 * normal.real)
+        return size * phasor(math.radians(phase_error_deg) * normal.imag)
+
+    return ImpairedPaths(paths, errors(system.ud.antennas), errors(system.bs.antennas), beam_squint)
+
+
+def _relative_frequencies(system: System, like: Tensor) -> Tensor:
+    """`f_k / f_c`, `[K]`."""
+    if system.bandwidth >= 2 * system.carrier_frequency:
+        raise ValueError(
+            f"beam squint needs a band above 0 Hz, but bandwidth={system.bandwidth:g} is at least "
+            f"twice carrier_frequency={system.carrier_frequency:g}; both are in hertz"
+        )
+    index = torch.arange(system.subcarriers, dtype=like.dtype, device=like.device)
+    step = system.bandwidth / system.subcarriers / system.carrier_frequency
+    return 1 + (index - (system.subcarriers - 1) / 2) * step
