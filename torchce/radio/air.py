@@ -55,7 +55,7 @@ def sound(channel: Factors, sounding: Sounding, noise_power: Tensor, draw: Draw)
     code = zadoff_chu(channel.gain.shape[1], draw.dtype, draw.device)
     signal = _propagate(channel, sounding, code)
     batch, slots, streams, symbols, subcarriers = signal.shape
-    colour = noise_factor(sounding.combiner).to(draw.dtype) * _root(noise_power).view(-1, 1, 1, 1)
+    colour = noise_factor(sounding.combiner) * _root(noise_power).view(-1, 1, 1, 1)
     noise = draw.normal(slots, streams, symbols * subcarriers)
     received = torch.baddbmm(
         signal.reshape(batch * slots, streams, -1), colour.flatten(0, 1), noise.flatten(0, 1)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchce.linalg.regularised import in_double, inverse_root, loaded
+
 
 @dataclass(frozen=True)
 class Sounding:
@@ -28,15 +30,12 @@ def apply_power_rule(block: Tensor, tx_power: float) -> Tensor:
 
 
 def noise_factor(combiner: Tensor) -> Tensor:
-    """The lower Cholesky factor of `W^H W` in each slot, in double precision.
+    """The lower Cholesky factor of `W^H W` in each slot, `[..., streams, streams]`.
 
-    A load at the level of rounding lets a combiner with dependent or silent outputs through.
+    A load at the level of rounding lets a combiner with dependent outputs through.
     """
-    combiner = combiner.to(torch.complex128)
-    gram = combiner.mH @ combiner
-    load = 1e-13 * gram.diagonal(dim1=-2, dim2=-1).real.sum(-1).detach() + 1e-60
-    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    return torch.linalg.cholesky_ex(gram + load[..., None, None] * identity).L
+    precise = in_double(combiner)
+    return torch.linalg.cholesky_ex(loaded(precise.mH @ precise, 1e-14)).L.to(combiner.dtype)
 
 
 def whitener(combiner: Tensor) -> Tensor:
@@ -45,10 +44,6 @@ def whitener(combiner: Tensor) -> Tensor:
     Directions that `W^H W` resolves no better than the combiner's precision are damped, not
     amplified.
     """
-    precise = combiner.to(torch.complex128)
-    gram = precise.mH @ precise
-    trace = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1).detach()[..., None, None]
-    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    load = 10 * torch.finfo(combiner.dtype).eps * trace.where(trace > 0, 1)
-    factor = torch.linalg.cholesky_ex(gram + load * identity).L
-    return torch.linalg.solve_triangular(factor, identity, upper=False).to(combiner.dtype)
+    precise = in_double(combiner)
+    load = max(torch.finfo(combiner.dtype).eps, 1e-14)
+    return inverse_root(precise.mH @ precise, load).to(combiner.dtype)

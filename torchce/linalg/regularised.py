@@ -1,0 +1,47 @@
+"""Inverses that stay finite on singular input, and never wait for the device."""
+
+import torch
+from torch import Tensor
+
+
+def in_double(matrix: Tensor) -> Tensor:
+    """The same real or complex values in double precision."""
+    return matrix.to(torch.promote_types(matrix.dtype, torch.float64))
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    """The identity that matches the last axis of `matrix`."""
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def soft_reciprocal(value: Tensor, resolution: Tensor) -> Tensor:
+    """`1 / value`, falling smoothly to 0 where `|value|` is under `resolution`."""
+    length = torch.hypot(value, resolution).clamp_min(torch.finfo(value.dtype).tiny)
+    return value / length / length
+
+
+def loaded(gram: Tensor, load: float) -> Tensor:
+    """A Gram matrix plus `load` times its trace on the diagonal, which makes it definite."""
+    trace = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1).detach()[..., None, None]
+    return gram + load * trace.where(trace > 0, 1) * identity_like(gram)
+
+
+def solve(matrix: Tensor, right: Tensor) -> Tensor:
+    """`matrix^-1 right` for matrices of the same batch shape, which the caller made regular."""
+    return torch.linalg.solve_ex(matrix, right).result
+
+
+def inverse_root(gram: Tensor, load: float) -> Tensor:
+    """The lower triangular `T` with `T gram T^H = I`, once `gram` is `loaded`."""
+    factor = torch.linalg.cholesky_ex(loaded(gram, load)).L
+    return torch.linalg.solve_triangular(factor, identity_like(gram), upper=False)
+
+
+def check_square(name: str, matrix: Tensor) -> None:
+    """Refuses all but a batch of square matrices in single or double precision."""
+    precisions = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+    if not isinstance(matrix, Tensor) or matrix.dtype not in precisions:
+        kind = getattr(matrix, "dtype", type(matrix).__name__)
+        raise TypeError(f"{name} must be a tensor of single or double precision, got {kind}")
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        raise ValueError(f"{name} must have shape [..., n, n], got {list(matrix.shape)}")
