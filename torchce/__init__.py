@@ -5,11 +5,14 @@ from torchce.channel.files import load_paths
 from torchce.channel.impairments import impair
 from torchce.channel.paths import Paths
 from torchce.channel.sampling import sample_paths
+from torchce.estimators.omp import OMP, SWOMP
 from torchce.metrics.nmse import nmse
 from torchce.radio.phase_shifters import PhaseShifterNetwork
 from torchce.system import System
 
 __all__ = [
+    "OMP",
+    "SWOMP",
     "Paths",
     "PhaseShifterNetwork",
     "System",

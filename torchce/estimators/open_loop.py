@@ -1,0 +1,226 @@
+"""What the two baselines share: random downlink training, then a pursuit on a grid (Section VI)."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torchce.channel.factors import Channel, Factors, factorise
+from torchce.channel.grid_paths import GridPaths
+from torchce.channel.steering import phasor
+from torchce.checks import check_finite, check_integer, check_shape
+from torchce.draw import Draw
+from torchce.estimators.dictionary import Dictionary, grid_directions
+from torchce.estimators.estimate import Estimate
+from torchce.estimators.pursuit import Support, pursue, worthwhile_energy
+from torchce.radio.air import noise_power_at, sound
+from torchce.radio.phase_shifters import analog_matrix
+from torchce.radio.sounding import Sounding, apply_power_rule, whitener
+from torchce.system import System
+
+# Tensor entries that a chunk of links may hold.
+_CHUNK = 2**24
+
+
+def random_sounding(system: System, symbols: int, draw: Draw) -> Sounding:
+    """A fresh random analog precoder, pilot and combiner in every symbol; identity baseband."""
+    bs, ud = system.bs, system.ud
+    precoder = analog_matrix(draw.phase(symbols, bs.antennas, bs.rf_chains), system.phase_bits)
+    pilot = phasor(draw.phase(symbols, bs.rf_chains, 1))
+    combiner = analog_matrix(draw.phase(symbols, ud.antennas, ud.rf_chains), system.phase_bits)
+    return Sounding(apply_power_rule(precoder @ pilot, system.tx_power), combiner)
+
+
+class OpenLoopEstimator(nn.Module):
+    """The base of `OMP` and `SWOMP`, which differ in the subcarriers that share a support.
+
+    Nothing here is learned, and the estimate carries no gradient.
+    """
+
+    shared_support: bool
+
+    def __init__(
+        self,
+        system: System,
+        overhead: int | None,
+        oversampling: int,
+        max_atoms: int | None,
+        subcarriers: int | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(system, System):
+            raise TypeError(f"system must be a torchce.System, got {type(system).__name__}")
+        self.system = system
+        self.overhead = system.overhead if overhead is None else check_integer("overhead", overhead)
+        self.oversampling = check_integer("oversampling", oversampling)
+        self._samples = self.overhead * system.ud_rf_chains
+        self._atoms = oversampling**4 * system.ud.antennas * system.bs.antennas
+        self.max_atoms = max(self._samples // 2, 1)
+        if max_atoms is not None:
+            self.max_atoms = check_integer("max_atoms", max_atoms, 1, self._samples)
+        self.subcarriers = system.subcarriers
+        if subcarriers is not None:
+            self.subcarriers = check_integer("subcarriers", subcarriers, 1, system.subcarriers)
+
+    @torch.no_grad()
+    def forward(
+        self,
+        channel: Channel,
+        snr_db: float | Tensor,
+        generator: torch.Generator | None = None,
+        num_paths: int | Tensor | None = None,
+    ) -> Estimate:
+        """Sounds a batch of channels and estimates them.
+
+        Args:
+            channel: `Paths`, or any other kind of channel.
+            snr_db: A number, or `[B]`.
+            generator: The source of the training design and the noise.
+            num_paths: Take this many atoms, a number or `[B]`, in place of the stopping rule. A
+                path off the grid needs several atoms, so the true count is a handicap.
+        """
+        factors = factorise(channel, self.system)
+        batch, dtype, device = len(factors.gain), factors.gain.dtype, factors.gain.device
+        check_integer("the number of links", batch)
+        noise_power = noise_power_at(snr_db, Draw(batch, dtype, device, generator))
+        threshold, limit = self._stopping_rule(noise_power, num_paths)
+
+        ud, bs = self.system.ud, self.system.bs
+        sounding = Sounding(
+            factors.gain.new_empty(batch, self.overhead, bs.antennas, 1),
+            factors.gain.new_empty(batch, self.overhead, ud.antennas, ud.rf_chains),
+        )
+        found = []
+        for links in self._chunks(batch, factors.gain.shape[2]):
+            part = Factors(
+                factors.ud[links], factors.gain[links], factors.bs[links], factors.subcarriers
+            )
+            draw = Draw(len(part.gain), dtype, device, generator)
+            design = random_sounding(self.system, self.overhead, draw)
+            samples = sound(part, design, noise_power[links], draw)
+            found.append(self._receive(samples, design, threshold[links], limit[links]))
+            sounding.block[links], sounding.combiner[links] = design.block, design.combiner
+        paths = self._assemble(found, batch)
+        return Estimate(paths, paths.num_paths, (sounding,))
+
+    @torch.no_grad()
+    def receive(
+        self,
+        samples: Tensor,
+        sounding: Sounding,
+        snr_db: float | Tensor,
+        num_paths: int | Tensor | None = None,
+    ) -> GridPaths:
+        """The receiver alone, which also runs on recorded samples.
+
+        Args:
+            samples: `[B, K, overhead, UD RF chains, 1]`, as the air delivers them.
+            sounding: The downlink training that they came from, one symbol a slot.
+            snr_db: A number, or `[B]`.
+            num_paths: As in `forward`.
+        """
+        system, slots, streams = self.system, self.overhead, self.system.ud_rf_chains
+        shape = {"subcarriers": system.subcarriers, "slots": slots, "streams": streams}
+        check_shape("samples", samples, batch=None, **shape, symbols=1)
+        check_finite(samples=samples)
+        batch = check_integer("the number of links", len(samples))
+        block, combiner = (
+            each.to(samples.dtype).expand(batch, slots, -1, -1)
+            for each in (sounding.block, sounding.combiner)
+        )
+        if sounding.uplink:
+            raise ValueError("the baselines estimate from the downlink, got an uplink sounding")
+        design = {"batch": batch, "slots": slots}
+        check_shape("sounding.block", block, **design, antennas=system.bs.antennas, symbols=1)
+        check_shape(
+            "sounding.combiner", combiner, **design, antennas=system.ud.antennas, streams=streams
+        )
+        noise_power = noise_power_at(snr_db, Draw(batch, samples.dtype, samples.device))
+        threshold, limit = self._stopping_rule(noise_power, num_paths)
+        found = [
+            self._receive(samples[at], Sounding(block[at], combiner[at]), threshold[at], limit[at])
+            for at in self._chunks(batch, 0)
+        ]
+        return self._assemble(found, batch)
+
+    def extra_repr(self) -> str:
+        names = ("overhead", "oversampling", "max_atoms", "subcarriers")
+        return ", ".join(f"{name}={getattr(self, name)}" for name in names)
+
+    @property
+    def _pursuits(self) -> int:
+        """Separate supports on each link."""
+        return 1 if self.shared_support else self.subcarriers
+
+    def _subset(self, device: torch.device) -> Tensor | None:
+        """The middle subcarrier of each of `subcarriers` equal bands, or `None` for them all."""
+        if self.subcarriers == self.system.subcarriers:
+            return None
+        odd = 2 * torch.arange(self.subcarriers, device=device) + 1
+        return odd * self.system.subcarriers // (2 * self.subcarriers)
+
+    def _chunks(self, batch: int, paths: int) -> list[slice]:
+        # Both baselines split a batch alike, so that one seed gives them the same samples.
+        per_link = 16 * self._samples * self.system.subcarriers + 3 * self._atoms
+        per_link += 2 * self.overhead * self.system.subcarriers * paths
+        size = max(_CHUNK // per_link, 1)
+        return [slice(start, start + size) for start in range(0, batch, size)]
+
+    def _stopping_rule(
+        self, noise_power: Tensor, num_paths: int | Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Each link's least energy for an atom, and its most atoms."""
+        if num_paths is None:
+            energy = worthwhile_energy(self._atoms, self.subcarriers // self._pursuits)
+            limit = torch.full_like(noise_power, self.max_atoms, dtype=torch.long)
+            return energy * noise_power, limit
+        count = torch.as_tensor(num_paths, device=noise_power.device)
+        whole = not (count.is_floating_point() or count.is_complex() or count.dtype == torch.bool)
+        fits = whole and count.shape in ((), (1,), noise_power.shape)
+        if not fits or ((count < 0) | (count > self.max_atoms)).any():
+            raise ValueError(
+                f"num_paths must be an integer from 0 to max_atoms={self.max_atoms}, or one for "
+                f"each of the {len(noise_power)} links, got {num_paths!r}"
+            )
+        return torch.zeros_like(noise_power), count.long().expand(len(noise_power))
+
+    def _receive(
+        self, samples: Tensor, sounding: Sounding, threshold: Tensor, limit: Tensor
+    ) -> Support:
+        """Whitens each symbol's samples and runs the pursuits, for one chunk of links."""
+        subset = self._subset(samples.device)
+        samples = samples if subset is None else samples[:, subset]
+        whiten = whitener(sounding.combiner)
+        white = (whiten @ samples[..., 0].permute(0, 2, 3, 1)).permute(0, 3, 2, 1)
+        white = white.reshape(len(samples) * self._pursuits, -1, self._samples)
+        combiner = sounding.combiner @ whiten.mH
+        dictionary = Dictionary(self.system, combiner, sounding.block[..., 0], self.oversampling)
+
+        link = torch.arange(len(white), device=white.device) // self._pursuits
+        size = max(_CHUNK // (self._samples * (self.max_atoms + 64)), 1)
+        return _join(
+            [
+                pursue(dictionary, links, part, threshold[links], limit[links])
+                for links, part in zip(link.split(size), white.split(size), strict=True)
+            ]
+        )
+
+    def _assemble(self, found: list[Support], batch: int) -> GridPaths:
+        ud, bs, mask, gain = (field.unflatten(0, (batch, -1)) for field in _join(found))
+        real = gain.dtype.to_real()
+        return GridPaths(
+            gain.mT.flatten(1, 2).contiguous(),
+            grid_directions(ud, self.system.ud_array, self.oversampling, real),
+            grid_directions(bs, self.system.bs_array, self.oversampling, real),
+            mask,
+            self._subset(gain.device),
+        )
+
+
+def _join(parts: list[Support]) -> Support:
+    """The pursuits of all parts, padded to the most atoms."""
+    width = max(part.mask.shape[1] for part in parts)
+
+    def widen(field: Tensor) -> Tensor:
+        return pad(field, (0, 0) * (field.ndim - 2) + (0, width - field.shape[1]))
+
+    return Support(*(torch.cat([widen(f) for f in fields]) for fields in zip(*parts, strict=True)))
