@@ -6,7 +6,10 @@ from torchce.channel.impairments import impair
 from torchce.channel.paths import Paths
 from torchce.channel.sampling import sample_paths
 from torchce.estimators.omp import OMP, SWOMP
+from torchce.metrics.bound import cramer_rao_bound
+from torchce.metrics.efficiency import spectral_efficiency
 from torchce.metrics.nmse import nmse
+from torchce.metrics.parameters import parameter_errors
 from torchce.radio.phase_shifters import PhaseShifterNetwork
 from torchce.system import System
 
@@ -16,9 +19,12 @@ __all__ = [
     "Paths",
     "PhaseShifterNetwork",
     "System",
+    "cramer_rao_bound",
     "impair",
     "load_paths",
     "nmse",
+    "parameter_errors",
     "sample_clusters",
     "sample_paths",
+    "spectral_efficiency",
 ]

@@ -57,7 +57,7 @@ class Dictionary:
         self._axes = [_hartley(size, oversampling, energy) for size in sizes]
 
     def atoms(self, link: Tensor, ud: Tensor, bs: Tensor) -> Tensor:
-        """Atoms `[P, C, samples]` of the links `[P]`, at the grid points `ud` and `bs`, `[P, C]`."""
+        """Atoms `[P, C, samples]` of the links `[P]`, at grid points `ud` and `bs`, `[P, C]`."""
         link = link[:, None]
         return (self.ud[link, ud] * self.bs[link, bs][:, :, None]).flatten(2)
 

@@ -1,0 +1,169 @@
+"""The Cramér-Rao bound on the path parameters and on NMSE, for any training design."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchce.channel.paths import Paths
+from torchce.channel.steering import steering, vandermonde
+from torchce.checks import check_finite, check_shape
+from torchce.draw import Draw
+from torchce.radio.air import noise_power_at
+from torchce.radio.sounding import Sounding, whitener
+from torchce.system import System
+
+# A path's unknowns: its gain along and across itself, the phase step of its delay, and
+# `(mu, nu)` at the UD and at the BS.
+_UNKNOWNS = 7
+# Information under this share of the total is rounding.
+_RESOLUTION = 1e-14
+
+
+@dataclass(frozen=True)
+class Bound:
+    """The least mean square error of an unbiased estimator that knows the number of paths.
+
+    A masked path has zeros. A parameter that the samples cannot identify has infinity.
+
+    Attributes:
+        nmse: Of the whole channel, `[B]`, linear.
+        gain: `[B, L]`.
+        delay: In square seconds, `[B, L]`.
+        ud: Of `(mu, nu)` at the UD, `[B, L, 2]`.
+        bs: Of `(mu, nu)` at the BS, `[B, L, 2]`.
+        ud_angles: Of (azimuth, elevation) at the UD in square radians, `[B, L, 2]`.
+        bs_angles: The same at the BS.
+    """
+
+    nmse: Tensor
+    gain: Tensor
+    delay: Tensor
+    ud: Tensor
+    bs: Tensor
+    ud_angles: Tensor
+    bs_angles: Tensor
+
+
+def cramer_rao_bound(
+    paths: Paths, soundings: Sequence[Sounding], system: System, snr_db: float | Tensor
+) -> Bound:
+    """The bound for a receiver that has the samples of all `soundings`.
+
+    With `D` the derivative of the whitened samples by the parameters, the information is
+    `J = 2 Re(D^H D) / sigma^2`, summed over the soundings. With `G` the derivative of the channel,
+    the bound on NMSE is `trace(Re(G^H G) J^-1) / |H|^2`. It stays finite for coincident paths,
+    whose sum is still identifiable, and is 0 for a link with no path.
+
+    Args:
+        paths: The true channels.
+        soundings: The training, such as an estimate's `.soundings`.
+        system: The link.
+        snr_db: A number, or `[B]`.
+    """
+    if not isinstance(paths, Paths):
+        raise TypeError(f"the bound needs the channel as Paths, got {type(paths).__name__}")
+    soundings = [soundings] if isinstance(soundings, Sounding) else list(soundings)
+    if not soundings or not all(isinstance(each, Sounding) for each in soundings):
+        raise TypeError("soundings must hold at least one Sounding; pass an estimate's .soundings")
+    real, paths = paths.dtype.to_real(), paths.to(torch.complex128).cleared()
+    noise_power = noise_power_at(snr_db, Draw(len(paths), paths.dtype, paths.gain.device))
+
+    ud, bs, spectrum = _derivatives(paths, system)
+    spectral = _gram(spectrum)
+    metric = (spectral * _gram(ud) * _gram(bs)).real
+    spatial = torch.stack([_sounded_gram(ud, bs, each) for each in soundings]).sum(0)
+    covariance, lost = _invert(2 * (spectral * spatial).real, metric)
+
+    size = paths.gain.abs()
+    energy = (size[:, None] @ metric[:, ::_UNKNOWNS, ::_UNKNOWNS] @ size[..., None])[:, 0, 0]
+    error = noise_power * (metric * covariance).sum((1, 2))
+    nmse = error / energy.where(energy > 0, 1) * (energy > 0)
+
+    shape = (paths.gain.shape[1], _UNKNOWNS)
+    own = covariance.unflatten(2, shape).unflatten(1, shape).diagonal(dim1=1, dim2=3)
+    own, lost = own.permute(0, 3, 1, 2) * noise_power[:, None, None, None], lost.unflatten(1, shape)
+    gain = own[..., 0, 0] + own[..., 1, 1]
+    # The derivatives were taken at unit gain.
+    own = own / size.square().where(size > 0, 1)[..., None, None]
+    variance, silent = own.diagonal(dim1=2, dim2=3), lost | (size == 0)[..., None]
+
+    def finish(value: Tensor, unknown: Tensor) -> Tensor:
+        mask = paths.mask if value.ndim == 2 else paths.mask[..., None]
+        return value.masked_fill(unknown, math.inf).where(mask, 0).to(real)
+
+    ud_lost, bs_lost = silent[..., 3:5], silent[..., 5:]
+    return Bound(
+        nmse.to(real),
+        finish(gain, lost[..., :2].any(-1)),
+        finish(variance[..., 2] / system.phase_slope**2, silent[..., 2]),
+        finish(variance[..., 3:5], ud_lost),
+        finish(variance[..., 5:], bs_lost),
+        finish(_angle_variance(own[..., 3:5, 3:5], paths.ud_angles), ud_lost.any(-1, True)),
+        finish(_angle_variance(own[..., 5:, 5:], paths.bs_angles), bs_lost.any(-1, True)),
+    )
+
+
+def _derivatives(paths: Paths, system: System) -> tuple[Tensor, Tensor, Tensor]:
+    """Each derivative of `H` at unit gain is `ud bs^T spectrum[k]`; all are `[B, size, 7 L]`."""
+
+    def responses(direction: Tensor, array: tuple[int, int]) -> tuple[Tensor, Tensor, Tensor]:
+        response = steering(direction, array)
+        index = torch.arange(math.prod(array), device=direction.device)[:, None]
+        return response, 1j * response * (index % array[0]), 1j * response * (index // array[0])
+
+    ud, ud_mu, ud_nu = responses(paths.ud, system.ud_array)
+    bs, bs_mu, bs_nu = (each.conj() for each in responses(paths.bs, system.bs_array))
+    phase = paths.gain.where(paths.gain != 0, 1).sgn() * paths.mask
+    turn = phase[:, None] * vandermonde(system.phase_slope * paths.delay, system.subcarriers)
+    slope = 1j * turn * torch.arange(system.subcarriers, device=turn.device)[:, None]
+    return (
+        torch.stack([ud, ud, ud, ud_mu, ud_nu, ud, ud], -1).flatten(2),
+        torch.stack([bs, bs, bs, bs, bs, bs_mu, bs_nu], -1).flatten(2),
+        torch.stack([turn, 1j * turn, slope, turn, turn, turn, turn], -1).flatten(2),
+    )
+
+
+def _gram(columns: Tensor) -> Tensor:
+    return columns.mH @ columns
+
+
+def _sounded_gram(ud: Tensor, bs: Tensor, sounding: Sounding) -> Tensor:
+    """The Gram matrix of the derivatives' whitened samples on one subcarrier."""
+    receive, transmit = (bs, ud) if sounding.uplink else (ud, bs)
+    block, combiner = sounding.block, sounding.combiner
+    batches = [1 if len(each) == 1 else len(ud) for each in (block, combiner)]
+    sizes = {"batch": batches[0], "slots": None, "antennas": transmit.shape[1], "symbols": None}
+    check_shape("a sounding's block", block, **sizes)
+    sizes = {"batch": batches[1], "slots": None, "antennas": receive.shape[1], "streams": None}
+    check_shape("a sounding's combiner", combiner, **sizes)
+    check_finite(block=block, combiner=combiner)
+
+    block, combiner = block.to(ud.dtype), combiner.to(ud.dtype)
+    heard = whitener(combiner) @ torch.einsum("bmrs,brp->bmsp", combiner.conj(), receive)
+    sent = torch.einsum("bmto,btp->bmop", block, transmit)
+    return _gram((heard[:, :, :, None] * sent[:, :, None]).flatten(1, 3))
+
+
+def _invert(information: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse under a load at the level of rounding, and the unknowns that only it holds."""
+    scale = metric.diagonal(dim1=1, dim2=2).detach()
+    scale = scale.where(scale > 0, 1).rsqrt()
+    scale = scale[:, :, None] * scale[:, None]
+    balanced = information * scale
+    trace = balanced.diagonal(dim1=1, dim2=2).sum(1).detach()[:, None, None]
+    load = _RESOLUTION * trace.where(trace > 0, 1)
+    identity = torch.eye(scale.shape[1], dtype=scale.dtype, device=scale.device)
+    inverse = torch.linalg.inv_ex(balanced + load * identity).inverse
+    return inverse * scale, (inverse * load).diagonal(dim1=1, dim2=2) > 1e-3
+
+
+def _angle_variance(covariance: Tensor, angles: Tensor) -> Tensor:
+    """The variances of (azimuth, elevation), from the covariance `[..., 2, 2]` of `(mu, nu)`."""
+    azimuth, elevation = angles.unbind(-1)
+    mu, cross, nu = covariance[..., 0, 0], covariance[..., 0, 1], covariance[..., 1, 1]
+    shear = azimuth.sin() * elevation.tan()
+    across = (mu + 2 * shear * cross + shear.square() * nu) / azimuth.cos().square()
+    return torch.stack([across, nu], -1) / (math.pi * elevation.cos()[..., None]).square()

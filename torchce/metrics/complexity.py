@@ -1,0 +1,159 @@
+"""What each scheme costs: the paper's Tables I to III as functions of the system (Section VI-B)."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchce.channel.factors import Channel, factorise
+from torchce.checks import check_integer
+from torchce.draw import Draw
+from torchce.radio.air import noise_power_at, sound
+from torchce.radio.sounding import Sounding
+from torchce.system import System
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The cost of estimating one link, by the paper's formulas for a plain implementation.
+
+    Attributes:
+        steps: Operations of each row of Table I or II, with every hidden constant taken as 1.
+        overhead: Training symbols.
+        feedback_bits: What the UD sends so that the BS knows the channel; infinite if unquantised.
+        storage: Real numbers in the largest matrix that a receiver holds.
+    """
+
+    steps: dict[str, float]
+    overhead: int
+    feedback_bits: float
+    storage: int
+
+    @property
+    def operations(self) -> float:
+        """The sum over `steps`."""
+        return sum(self.steps.values())
+
+
+def closed_loop_cost(system: System, num_paths: int) -> Cost:
+    """Table I. The feedback is two angles a path; the storage is the larger smoothed matrix."""
+    paths, subcarriers = check_integer("num_paths", num_paths, 0), system.subcarriers
+    ud, bs = system.ud, system.bs
+    ud_sub, bs_sub = math.prod(ud.sub_array), math.prod(bs.sub_array)
+    downlink = _smoothed(
+        ud.sub_array, system.downlink_smoothing, subcarriers * system.downlink_symbols
+    )
+    uplink = _smoothed(
+        (*bs.sub_array, subcarriers),
+        (*system.uplink_smoothing, system.subcarrier_shifts),
+        system.uplink_symbols,
+    )
+    groups = subcarriers // system.coherent_subcarriers
+    fit = paths**3 + 2 * paths**2 * subcarriers * bs_sub * system.uplink_symbols
+    steps = {
+        "combiners": sum(e.slots * e.antennas * e.rf_chains * (1 + e.streams) for e in (ud, bs)),
+        "path count": ud_sub**3 + ud_sub**2 * system.downlink_symbols * groups,
+        "downlink ESPRIT": _esprit(*downlink, paths, 2) + paths**3 / 4,
+        "uplink ESPRIT": _esprit(*uplink, paths, 3) + 3 * paths**4 / 4,
+        "pairing and gains": math.factorial(paths) * fit,
+        "reconstruction": subcarriers * paths * bs.antennas * ud.antennas,
+    }
+    storage = 2 * max(math.prod(downlink), math.prod(uplink))
+    return Cost(_floats(steps), system.overhead, _bits(system, 2 * paths), storage)
+
+
+def omp_cost(system: System, num_paths: int, oversampling: int = 2) -> Cost:
+    """Table II for OMP, with `num_paths` iterations on each subcarrier, which is a lower bound.
+
+    The feedback is a grid index and a complex gain for each atom of each subcarrier. The storage
+    is one measurement matrix a subcarrier, as the table counts them.
+    """
+    steps, subcarriers = check_integer("num_paths", num_paths, 0), system.subcarriers
+    samples, antennas, atoms = _sizes(system, oversampling)
+    cubes, squares, linear = _sums(steps)
+    each = {
+        "measurement matrix": samples * antennas * atoms,
+        "correlation": samples * atoms * steps,
+        "projection": cubes + 2 * squares * samples,
+        "residual": samples * linear,
+        "mean square error": samples * steps,
+        "reconstruction": antennas * steps,
+    }
+    feedback = subcarriers * (steps * math.ceil(math.log2(atoms)) + _bits(system, 2 * steps))
+    total = _floats({name: subcarriers * count for name, count in each.items()})
+    return Cost(total, system.overhead, feedback, 2 * subcarriers * samples * atoms)
+
+
+def swomp_cost(system: System, num_paths: int, oversampling: int = 2) -> Cost:
+    """Table II for SW-OMP, with `num_paths` iterations, which is a lower bound.
+
+    The feedback is a grid index for each atom and its complex gain on each subcarrier. The storage
+    is the measurement matrix.
+    """
+    steps, subcarriers = check_integer("num_paths", num_paths, 0), system.subcarriers
+    samples, antennas, atoms = _sizes(system, oversampling)
+    cubes, squares, linear = _sums(steps)
+    total = {
+        "measurement matrix": samples * antennas * atoms,
+        "whitening": samples * (samples**2 + subcarriers + atoms),
+        "correlation": samples * atoms * subcarriers * steps,
+        "projection": cubes + 2 * subcarriers * squares * samples,
+        "residual": samples * subcarriers * linear,
+        "mean square error": samples * subcarriers**2 * steps,
+        "reconstruction": antennas * subcarriers * steps,
+    }
+    feedback = steps * math.ceil(math.log2(atoms)) + _bits(system, 2 * subcarriers * steps)
+    return Cost(_floats(total), system.overhead, feedback, 2 * samples * atoms)
+
+
+def received_snr(
+    channel: Channel, sounding: Sounding, system: System, snr_db: float | Tensor
+) -> Tensor:
+    """Signal energy over mean noise energy at the combiner's outputs: `[B]`, linear.
+
+    `sounding` is one of an estimate's `.soundings`. A link with no signal scores 0.
+    """
+    factors = factorise(channel, system)
+    gain = factors.gain
+    # The air draws noise even at zero power, which must not advance the global generator.
+    draw = Draw(len(gain), gain.dtype, gain.device, torch.Generator(gain.device))
+    noise_power = noise_power_at(snr_db, draw)
+    clean = sound(factors, sounding, torch.zeros_like(noise_power), draw)
+    signal = torch.view_as_real(clean).square().sum(-1).mean((1, 4)).sum((1, 2))
+    noise = noise_power * sounding.combiner.abs().square().sum((1, 2, 3))
+    return signal / noise.where(signal > 0, 1)
+
+
+def _smoothed(sizes: tuple[int, ...], shifts: tuple[int, ...], snapshots: int) -> tuple[int, int]:
+    """The rows and columns of a smoothed matrix."""
+    rows = math.prod(size - shift + 1 for size, shift in zip(sizes, shifts, strict=True))
+    return rows, snapshots * math.prod(shifts)
+
+
+def _esprit(rows: int, columns: int, paths: int, dimensions: int) -> float:
+    """Smoothing, the real transform, the subspace and the shift-invariance equations."""
+    invariance = paths**3 + 2 * paths**2 * rows + 2 * (paths + 1) * rows**2
+    return 9 * rows * columns + rows * paths**2 / 4 + dimensions / 4 * invariance
+
+
+def _sizes(system: System, oversampling: int) -> tuple[int, int, int]:
+    """Samples a subcarrier, antenna pairs and atoms."""
+    antennas = system.bs.antennas * system.ud.antennas
+    atoms = check_integer("oversampling", oversampling) ** 4 * antennas
+    return system.overhead * system.bs_rf_chains, antennas, atoms
+
+
+def _sums(count: int) -> tuple[int, int, int]:
+    """The sums of `i^3`, `i^2` and `i` over `count` iterations."""
+    linear = count * (count + 1) // 2
+    return linear**2, linear * (2 * count + 1) // 3, linear
+
+
+def _bits(system: System, numbers: int) -> float:
+    """The bits for so many real numbers."""
+    return float(numbers * (system.feedback_bits or math.inf)) if numbers else 0.0
+
+
+def _floats(steps: dict) -> dict[str, float]:
+    return {name: float(count) for name, count in steps.items()}
