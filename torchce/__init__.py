@@ -1,10 +1,14 @@
 """Batched, differentiable channel estimation for wideband mmWave hybrid arrays."""
 
+from torchce import linalg
 from torchce.channel.clusters import sample_clusters
 from torchce.channel.files import load_paths
 from torchce.channel.impairments import impair
 from torchce.channel.paths import Paths
 from torchce.channel.sampling import sample_paths
+from torchce.estimators.closed_loop import ClosedLoopEstimator
+from torchce.estimators.design import Design
+from torchce.estimators.esprit.unitary import UnitaryESPRIT
 from torchce.estimators.omp import OMP, SWOMP
 from torchce.metrics.bound import cramer_rao_bound
 from torchce.metrics.efficiency import spectral_efficiency
@@ -16,11 +20,15 @@ from torchce.system import System
 __all__ = [
     "OMP",
     "SWOMP",
+    "ClosedLoopEstimator",
+    "Design",
     "Paths",
     "PhaseShifterNetwork",
     "System",
+    "UnitaryESPRIT",
     "cramer_rao_bound",
     "impair",
+    "linalg",
     "load_paths",
     "nmse",
     "parameter_errors",

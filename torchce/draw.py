@@ -1,7 +1,7 @@
 """Random numbers for a batch of links, from an explicit generator."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -44,6 +44,17 @@ class Draw:
         size = (self.batch, *shape)
         drawn = torch.randn(size, generator=self.generator, dtype=self.dtype, device=self._source)
         return drawn.to(self.device)
+
+    def twin(self) -> "Draw":
+        """A draw that will repeat this one's next numbers, without advancing it."""
+        source = self.generator or (
+            torch.default_generator
+            if self.device.type == "cpu"
+            else torch.cuda.default_generators[self.device.index]
+        )
+        copy = torch.Generator(source.device)
+        copy.set_state(source.get_state())
+        return replace(self, generator=copy)
 
     @property
     def _source(self) -> torch.device:

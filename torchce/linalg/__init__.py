@@ -1,8 +1,8 @@
 """Batched decompositions on `torch.linalg`, whose gradients stay finite when values tie."""
 
-from torchce.linalg.triangular import schur
 from torchce.linalg.eigenvalues import eigvals
 from torchce.linalg.simultaneous import simultaneous_schur
 from torchce.linalg.subspace import dominant_eigenvectors, signal_subspace
+from torchce.linalg.triangular import schur
 
 __all__ = ["dominant_eigenvectors", "eigvals", "schur", "signal_subspace", "simultaneous_schur"]

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchce.checks import check_finite
-from torchce.linalg.regularised import check_square, in_double, loaded, solve
+from torchce.linalg.regularised import check_square, identity_like, in_double, loaded, solve
 
 
 def eigvals(a: Tensor) -> Tensor:
@@ -22,7 +22,14 @@ def eigvals(a: Tensor) -> Tensor:
 
 def sorted_eig(a: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues and eigenvectors in an order that a small change of `a` keeps."""
-    values, vectors = torch.linalg.eig(a)
+    try:
+        values, vectors = torch.linalg.eig(a)
+    except torch.linalg.LinAlgError:
+        # The QR iteration judges convergence against the diagonal, so repeated eigenvalues with
+        # no real part can stall it. A shift keeps the eigenvectors.
+        shift = 2 * torch.linalg.matrix_norm(a)[..., None]
+        values, vectors = torch.linalg.eig(a + shift[..., None] * identity_like(a))
+        values = values - shift
     # The slight tilt separates a conjugate pair, whose real parts tie.
     order = (values.real + 1e-6 * values.imag).argsort(dim=-1, descending=True, stable=True)
     return values.gather(-1, order), vectors.take_along_dim(order[..., None, :], -1)

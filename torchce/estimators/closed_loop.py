@@ -1,0 +1,210 @@
+"""The closed loop: downlink, feedback, uplink, pairing (Sections II, III and V)."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchce.channel.factors import Channel, Factors, factorise
+from torchce.channel.paths import Paths
+from torchce.channel.relaxed import RelaxedPaths
+from torchce.checks import check_choice, check_integer
+from torchce.draw import Draw
+from torchce.estimators.arrivals import Arrivals, Observation
+from torchce.estimators.design import PARTS, Design
+from torchce.estimators.estimate import Estimate
+from torchce.estimators.grouping import Count, check_count
+from torchce.estimators.recordings import as_block, as_directions, as_observation
+from torchce.estimators.threshold import runner_up
+from torchce.radio.air import noise_power_at, sound
+from torchce.radio.sounding import Sounding
+from torchce.radio.transceiver import combiner_matrix, radiated_block
+from torchce.system import System
+
+
+@dataclass(frozen=True)
+class ClosedLoopEstimate(Estimate):
+    """An `Estimate`, with what was found on the way.
+
+    Attributes:
+        channel: The paired paths.
+        downlink: What the UD found.
+        feedback: Its directions as the BS decoded them, `[B, L, 2]`.
+        uplink: What the BS found.
+    """
+
+    channel: Paths
+    downlink: Arrivals
+    feedback: Tensor
+    uplink: Arrivals
+
+
+class ClosedLoopEstimator(nn.Module):
+    """The UD finds directions in the downlink and feeds them back; the BS finds the rest.
+
+    Args:
+        system: The link.
+        design: Which built-in parts to use and to learn; the paper's fixed design by default.
+        parts: Modules of your own in place of `downlink_precoder`, `downlink_pilots`,
+            `ud_combiner`, `ud_receiver`, `threshold`, `feedback`, `uplink_precoder`,
+            `uplink_pilots`, `bs_combiner`, `bs_receiver` or `pairing`.
+
+    Attributes:
+        system: As given.
+        design: As given.
+        own_parts: The names of the parts that were given.
+    """
+
+    downlink_precoder: nn.Module
+    downlink_pilots: nn.Module
+    ud_combiner: nn.Module
+    ud_receiver: nn.Module
+    feedback: nn.Module
+    uplink_precoder: nn.Module
+    uplink_pilots: nn.Module
+    bs_combiner: nn.Module
+    bs_receiver: nn.Module
+    pairing: nn.Module
+
+    def __init__(self, system: System, design: Design | None = None, **parts: nn.Module) -> None:
+        super().__init__()
+        self.system, self.design = system, Design() if design is None else design
+        expected = [("system", system, System), ("design", self.design, Design)]
+        for name, value, kind in expected + [(n, part, nn.Module) for n, part in parts.items()]:
+            if kind is nn.Module:
+                check_choice("the name of a part", name, PARTS)
+            if not isinstance(value, kind):
+                raise TypeError(f"{name} must be a {kind.__name__}, got {type(value).__name__}")
+        self.own_parts = tuple(parts)
+        for name, part in self.design.parts(system, parts).items():
+            self.add_module(name, part)
+
+    @classmethod
+    def full_aperture(cls, system: System, slots: int = 22, **parts: nn.Module) -> Self:
+        """The loop whose combiners use every antenna and RF chain, with `slots` in each direction."""
+        design = Design(receiver="full_aperture", slots=check_integer("slots", slots))
+        return cls(system, design, **parts)
+
+    @property
+    def overhead(self) -> int:
+        """Training symbols: one downlink broadcast, and an uplink for each of `system.users`."""
+        with torch.no_grad():
+            downlink = len(self.ud_combiner()) * self.system.downlink_symbols
+            uplink = len(self.bs_combiner()) * self.system.uplink_symbols
+        return downlink + self.system.users * uplink
+
+    def forward(
+        self,
+        channel: Channel,
+        snr_db: float | Tensor,
+        generator: torch.Generator | None = None,
+        num_paths: Count | None = None,
+    ) -> ClosedLoopEstimate:
+        """Sounds the channel in both directions and estimates it.
+
+        Args:
+            channel: `Paths`, or a dense `[B, K, N_UD, N_BS]`. It sets device and precision.
+            snr_db: A number or `[B]`; `inf` for no noise.
+            generator: The source of the noise and of the random designs.
+            num_paths: The count, a number or `[B]`, if the receivers are to be told it.
+        """
+        factors = factorise(channel, self.system)
+        draw = Draw(len(factors.gain), factors.gain.dtype, factors.gain.device, generator)
+        noise_power, again = noise_power_at(snr_db, draw), draw.twin()
+        estimate = self._loop(factors, noise_power, draw, self._checked(num_paths, draw))
+        evidence = estimate.downlink.evidence
+        if evidence is None or not evidence.requires_grad:
+            return estimate
+        count, probability = runner_up(evidence, estimate.num_paths)
+        with torch.no_grad():
+            neighbour = self._loop(factors, noise_power, again, count).channel
+        return replace(estimate, channel=RelaxedPaths(estimate.channel, neighbour, probability))
+
+    def _loop(
+        self, channel: Factors, noise_power: Tensor, draw: Draw, num_paths: Count | None
+    ) -> ClosedLoopEstimate:
+        def listen(sounding: Sounding) -> Observation:
+            samples = sound(channel, sounding, noise_power, draw)
+            return Observation(samples, sounding.combiner[0], noise_power)
+
+        downlink = self._downlink(draw)
+        at_ud = self.ud_receiver(listen(downlink), num_paths)
+        count = at_ud.num_paths if num_paths is None else num_paths
+        fed_back = self.feedback(at_ud.directions) * at_ud.mask[..., None]
+        uplink = self._uplink(draw, fed_back, at_ud.mask)
+        observation = listen(uplink)
+        at_bs = self.bs_receiver(observation, count)
+        paths = self.pairing(observation, uplink.block[:, 0], fed_back, at_bs, count)
+        return ClosedLoopEstimate(
+            paths, paths.num_paths, (downlink, uplink), at_ud, fed_back, at_bs
+        )
+
+    def receive_downlink(
+        self,
+        samples: Tensor | np.ndarray,
+        noise_power: float | Tensor | np.ndarray,
+        num_paths: Count | None = None,
+    ) -> Arrivals:
+        """Runs the UD's receiver on recorded samples.
+
+        Args:
+            samples: Descrambled, `[B, K, slots, streams, symbols]`, in any unit.
+            noise_power: At each antenna, in the square of that unit; a number or `[B]`.
+            num_paths: The count, if the receiver is to be told it.
+        """
+        system = self.system
+        observation, draw = as_observation(
+            samples, noise_power, self.ud_combiner, system, uplink=False
+        )
+        return self.ud_receiver(observation, self._checked(num_paths, draw))
+
+    def receive_uplink(
+        self,
+        samples: Tensor | np.ndarray,
+        noise_power: float | Tensor | np.ndarray,
+        directions: Tensor | np.ndarray,
+        block: Tensor | np.ndarray,
+        num_paths: Count | None = None,
+    ) -> Paths:
+        """Runs the BS's receiver and the pairing on recorded samples.
+
+        The gains come out in the unit of `samples` over that of `block`.
+
+        Args:
+            samples: Descrambled, `[B, K, slots, streams, symbols]`, in any unit.
+            noise_power: At each antenna, in the square of that unit; a number or `[B]`.
+            directions: What the UD fed back, `[B, L, 2]` as `(mu, nu)`.
+            block: What the UD radiated, `[B or 1, N_UD, symbols]`.
+            num_paths: How many of each link's directions are paths; all by default.
+        """
+        observation, draw = as_observation(
+            samples, noise_power, self.bs_combiner, self.system, uplink=True
+        )
+        fed_back, count = as_directions(directions, num_paths, draw)
+        self._checked(count, draw)
+        at_bs = self.bs_receiver(observation, count)
+        return self.pairing(observation, as_block(block, self.system, draw), fed_back, at_bs, count)
+
+    def _downlink(self, draw: Draw) -> Sounding:
+        system = self.system
+        cells = replace(draw, batch=-(-draw.batch // system.users))
+        analog, pilots = self.downlink_precoder(cells), self.downlink_pilots(cells)
+        block = radiated_block(analog, pilots, system, cells, uplink=False)
+        block = block.repeat_interleave(system.users, 0)[: draw.batch]
+        combiner = combiner_matrix(self.ud_combiner(), system, draw, uplink=False)
+        return Sounding(block[:, None], combiner[None])
+
+    def _uplink(self, draw: Draw, directions: Tensor, mask: Tensor) -> Sounding:
+        analog, pilots = self.uplink_precoder(draw, directions, mask), self.uplink_pilots(draw)
+        block = radiated_block(analog, pilots, self.system, draw, uplink=True)
+        combiner = combiner_matrix(self.bs_combiner(), self.system, draw, uplink=True)
+        return Sounding(block[:, None], combiner[None], uplink=True)
+
+    def _checked(self, num_paths: Count | None, draw: Draw) -> Count | None:
+        if num_paths is None:
+            return None
+        count, most = check_count(num_paths, draw.batch, draw.device)
+        self.system.check_paths("num_paths", most)
+        return count

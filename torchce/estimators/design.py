@@ -1,0 +1,160 @@
+"""The built-in closed loops as plain values, which configs and checkpoints can hold."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torch import nn
+
+from torchce.checks import check_choice, check_integer, check_positive
+from torchce.draw import seeded_draw
+from torchce.estimators.esprit.receivers import DownlinkESPRIT, UplinkESPRIT
+from torchce.estimators.esprit.shift_invariance import SOLVERS
+from torchce.estimators.esprit.subspace import SUBSPACES
+from torchce.estimators.full_aperture.receiver import FullApertureReceiver
+from torchce.estimators.pairing import Pairing
+from torchce.estimators.path_count import PathCount
+from torchce.estimators.threshold import Threshold
+from torchce.radio.combiners import random_combiner, selection_combiner
+from torchce.radio.feedback import AngleFeedback
+from torchce.radio.pilots import Pilots, RandomPilots, orthogonal_pilots
+from torchce.radio.precoders import MultiBeamPrecoder, Precoder, RandomPrecoder
+from torchce.system import End, System
+
+LEARNABLE = (
+    "downlink_precoder",
+    "downlink_pilots",
+    "ud_combiner",
+    "threshold",
+    "uplink_precoder",
+    "uplink_pilots",
+    "bs_combiner",
+)
+PARTS = (*LEARNABLE, "ud_receiver", "feedback", "bs_receiver", "pairing")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Design:
+    """Which built-in parts make up a closed loop, and which of them learn.
+
+    The defaults are the paper's design.
+
+    Attributes:
+        receiver: `"esprit"`, with Algorithm 1's combiners, or `"full_aperture"`, with random ones.
+        slots: Slots in each direction, for `"full_aperture"` only; 22 by default. ESPRIT's follow
+            from the sub-arrays.
+        count: For `"esprit"` only: the `"paper"`'s path count, or the `"centred"` one.
+        subspace: For `"esprit"` only: `"fast"`, or the exact `"svd"`.
+        solver: For `"esprit"` only: `"tls"` or `"ls"`.
+        unitary: For `"esprit"` only: Algorithm 1's matrix, `"hadamard"` or `"dft"`; by default
+            Hadamard where that size exists.
+        pilots: `"random"` for each link, or `"orthogonal"`. By default ESPRIT has the first and
+            the full aperture the second.
+        uplink_precoder: `"multi_beam"`, or `"random"`, which ignores the feedback.
+        threshold: A multiple of the receiver's default threshold.
+        learn: The parts that have parameters, from `downlink_precoder`, `downlink_pilots`,
+            `ud_combiner`, `threshold`, `uplink_precoder`, `uplink_pilots` and `bs_combiner`. Each
+            starts as its fixed design, or as one seeded draw where that is random.
+        seed: Seeds those draws, and the full aperture's combiners.
+    """
+
+    receiver: str = "esprit"
+    slots: int | None = None
+    count: str = "paper"
+    subspace: str = "fast"
+    solver: str = "tls"
+    unitary: str | None = None
+    pilots: str | None = None
+    uplink_precoder: str = "multi_beam"
+    threshold: float = 1.0
+    learn: Sequence[str] = ()
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice("receiver", self.receiver, ("esprit", "full_aperture"))
+        check_choice("count", self.count, ("paper", "centred"))
+        check_choice("subspace", self.subspace, SUBSPACES)
+        check_choice("solver", self.solver, SOLVERS)
+        check_choice("pilots", self.pilots or "random", ("random", "orthogonal"))
+        check_choice("uplink_precoder", self.uplink_precoder, ("multi_beam", "random"))
+        object.__setattr__(self, "threshold", check_positive("threshold", self.threshold))
+        object.__setattr__(self, "seed", check_integer("seed", self.seed, 0, 2**60))
+        if self.slots is not None:
+            object.__setattr__(self, "slots", check_integer("slots", self.slots))
+        learn = (self.learn,) if isinstance(self.learn, str) else tuple(self.learn)
+        object.__setattr__(self, "learn", learn)
+        for name in learn:
+            check_choice("each entry of learn", name, LEARNABLE)
+        foreign = ("slots",) if self._esprit else ("count", "subspace", "solver", "unitary")
+        for name in foreign:
+            if getattr(self, name) != getattr(Design, name):
+                raise ValueError(
+                    f"{name}={getattr(self, name)!r} has no meaning for "
+                    f"receiver={self.receiver!r}; leave it out"
+                )
+
+    def parts(self, system: System, own: dict[str, nn.Module]) -> dict[str, nn.Module]:
+        """Every part of the loop, with those in `own` in place of the built-in ones."""
+        if "ud_receiver" in own and ("threshold" in own or "threshold" in self.learn):
+            raise ValueError("a ud_receiver of your own holds its own threshold; give only one")
+        learns = "threshold" in self.learn
+        threshold = own.get("threshold", Threshold(self.threshold, learnable=learns))
+        builders = {
+            "downlink_precoder": lambda name: self._random_precoder(name, system, system.bs),
+            "downlink_pilots": lambda name: self._pilots(
+                name, system.bs, system.ud, system.downlink_symbols
+            ),
+            "ud_combiner": lambda name: self._combiner(name, system, system.ud),
+            "ud_receiver": lambda _: self._ud_receiver(system, threshold),
+            "feedback": lambda _: AngleFeedback(system.feedback_bits),
+            "uplink_precoder": lambda name: self._uplink_precoder(name, system),
+            "uplink_pilots": lambda name: self._pilots(
+                name, system.ud, system.bs, system.uplink_symbols
+            ),
+            "bs_combiner": lambda name: self._combiner(name, system, system.bs),
+            "bs_receiver": lambda _: self._bs_receiver(system),
+            "pairing": lambda _: Pairing(system, shrink=not self._esprit),
+        }
+        return {name: own[name] if name in own else build(name) for name, build in builders.items()}
+
+    @property
+    def _esprit(self) -> bool:
+        return self.receiver == "esprit"
+
+    def _seed(self, name: str) -> int:
+        return self.seed * len(LEARNABLE) + LEARNABLE.index(name)
+
+    def _random_precoder(self, name: str, system: System, end: End) -> nn.Module:
+        if name in self.learn:
+            return Precoder(end, system.phase_bits, learnable=True, seed=self._seed(name))
+        return RandomPrecoder(end, system.phase_bits)
+
+    def _uplink_precoder(self, name: str, system: System) -> nn.Module:
+        if self.uplink_precoder == "random":
+            return self._random_precoder(name, system, system.ud)
+        return MultiBeamPrecoder(system.ud, system.phase_bits, learnable=name in self.learn)
+
+    def _pilots(self, name: str, sender: End, listener: End, symbols: int) -> nn.Module:
+        if self.pilots == "orthogonal" or (self.pilots is None and not self._esprit):
+            return orthogonal_pilots(sender.rf_chains, symbols, learnable=name in self.learn)
+        # One stream would give every path the same signature, and no pairing could tell them apart.
+        random = RandomPilots(sender.rf_chains, max(listener.streams, 2), symbols)
+        if name in self.learn:
+            return Pilots(random(seeded_draw(self._seed(name)))[0], learnable=True)
+        return random
+
+    def _combiner(self, name: str, system: System, end: End) -> nn.Module:
+        bits, learns = system.phase_bits, name in self.learn
+        if self._esprit:
+            return selection_combiner(end, bits, unitary=self.unitary, learnable=learns)
+        return random_combiner(end, bits, self.slots or 22, learnable=learns, seed=self._seed(name))
+
+    def _ud_receiver(self, system: System, threshold: nn.Module) -> nn.Module:
+        if not self._esprit:
+            return FullApertureReceiver(system, threshold=threshold)
+        count = PathCount(system, centred=self.count == "centred", threshold=threshold)
+        return DownlinkESPRIT(system, count, self.subspace, self.solver)
+
+    def _bs_receiver(self, system: System) -> nn.Module:
+        if self._esprit:
+            return UplinkESPRIT(system, self.subspace, self.solver)
+        return FullApertureReceiver(system, uplink=True)

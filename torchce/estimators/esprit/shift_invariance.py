@@ -1,0 +1,39 @@
+"""Step 4: the shift-invariance equations."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchce.linalg import dominant_eigenvectors
+from torchce.linalg.regularised import identity_like, in_double, loaded, solve
+
+SOLVERS = ("tls", "ls")
+
+
+def solve_shift_invariance(subspace: Tensor, window: Sequence[int], solver: str) -> Tensor:
+    """`Phi_r` with `K_1r E Phi_r = K_2r E` along each axis `r`, in double precision.
+
+    Its eigenvalues are `tan(mu_r / 2)`. Under the `Q` of `real_valued`, `K_1 = J_1 + J_2` and
+    `K_2 = (J_1 - J_2) Pi`, where `J_1` and `J_2` drop the last and the first layer of the axis.
+
+    Shape:
+        subspace: Real `[B, window, L]`. The output is `[B, R, L, L]`.
+    """
+    rank = subspace.shape[-1]
+    gram = torch.stack([_gram(subspace.mT, window, axis) for axis in range(len(window))], 1)
+    if solver == "ls":
+        return solve(loaded(gram[..., :rank, :rank], 1e-15), gram[..., :rank, rank:])
+    # The rows of [K_1 E, K_2 E] lie closest to the span of [I, Phi].
+    left, right = dominant_eigenvectors(gram, rank).mT.split(rank, -1)
+    # A frequency of pi makes `left` singular. The nudge turns that pole into a large value.
+    return solve(left + 1e-11 * identity_like(left), right)
+
+
+def _gram(vectors: Tensor, window: Sequence[int], axis: int) -> Tensor:
+    """The Gram matrix of `[K_1 E, K_2 E]`, from the rows `vectors = E^T`."""
+    grid = vectors.unflatten(-1, (math.prod(window[:axis]), window[axis], -1))
+    first, second = grid[..., :-1, :], grid[..., 1:, :]
+    sides = torch.cat([(first + second).flatten(2), (second - first).flatten(2).flip(-1)], 1)
+    return in_double(sides @ sides.mT)

@@ -1,0 +1,1 @@
+"""The receiver that knows its combiner: detection on a grid, then refinement off it."""

@@ -1,0 +1,61 @@
+"""The search for the best permutation, for a whole batch at once."""
+
+import itertools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+# Up to this size every permutation is scored; 6! would cost more than the rest of the receiver.
+_EXHAUSTIVE = 5
+_SWAP_ROUNDS = 3
+
+
+def best_permutation(score: Callable[[Tensor], Tensor], affinity: Tensor) -> Tensor:
+    """The permutation `[B, L]` with the highest score.
+
+    Small sizes are searched whole. Larger ones start from an assignment by `affinity`, and then
+    take the best exchange of two entries a few times.
+
+    Args:
+        score: Maps candidates `[B, J, L]` to `[B, J]`.
+        affinity: Roughly what it is worth to put column `j` in row `l`, `[B, L, L]`.
+    """
+    batch, size, _ = affinity.shape
+
+    def best(candidates: Tensor) -> Tensor:
+        return candidates.take_along_dim(score(candidates).argmax(1)[:, None, None], 1)[:, 0]
+
+    if size <= _EXHAUSTIVE:
+        every = torch.tensor(list(itertools.permutations(range(size))), device=affinity.device)
+        return best(every.expand(batch, -1, -1))
+    swaps, order = _swaps(size, affinity.device), assign(affinity)
+    for _ in range(_SWAP_ROUNDS):
+        order = best(order[:, swaps])
+    return order
+
+
+def assign(affinity: Tensor) -> Tensor:
+    """A column for each row, `[B, L]`: the largest free entry first, then exchanges that gain."""
+    batch, size, _ = affinity.shape
+    index = torch.arange(size, device=affinity.device)
+    order, free = index.new_zeros(batch, size), affinity
+    for _ in range(size):
+        place = free.flatten(1).argmax(1, keepdim=True)
+        row, column = index == place // size, index == place % size
+        order = (place % size).where(row, order)
+        free = free.masked_fill(row[:, :, None] | column[:, None], -torch.inf)
+    swaps = _swaps(size, affinity.device)
+    for _ in range(size // 2):
+        candidates = order[:, swaps]
+        worth = affinity.gather(2, candidates.mT).sum(1)
+        order = candidates.take_along_dim(worth.argmax(1)[:, None, None], 1)[:, 0]
+    return order
+
+
+def _swaps(size: int, device: torch.device) -> Tensor:
+    """The identity and every exchange of two entries, `[1 + L (L - 1) / 2, L]`."""
+    index = torch.arange(size, device=device)
+    first, second = torch.triu_indices(size, size, 1, device=device)[:, :, None]
+    exchanged = second.where(index == first, first.where(index == second, index))
+    return torch.cat([index[None], exchanged])

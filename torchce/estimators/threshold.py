@@ -1,0 +1,66 @@
+"""The threshold that decides how many paths there are, and the soft count that trains it."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchce.checks import check_positive
+from torchce.radio.state import hold
+
+_KNOTS_DB = range(-20, 31, 10)
+# How far, in log(statistic / threshold), the soft count takes to change its mind.
+_SOFTNESS = 0.3
+
+
+class Threshold(nn.Module):
+    """A multiple of the receiver's own default threshold, as a function of the SNR.
+
+    Its log is a common level plus offsets at every 10 dB from -20 to 30 dB, linear between them and
+    constant outside. Calling it takes `snr_db [B]` and returns the multiple `[B]`.
+
+    Args:
+        factor: The multiple that it starts at, at every SNR.
+        learnable: Whether the level and the offsets are parameters.
+    """
+
+    level: Tensor
+    offsets: Tensor
+
+    def __init__(self, factor: float = 1.0, *, learnable: bool = False) -> None:
+        super().__init__()
+        level = torch.tensor(math.log(check_positive("factor", factor)), device="cpu")
+        hold(self, "level", level, learnable)
+        hold(self, "offsets", level.new_zeros(len(_KNOTS_DB)), learnable)
+
+    def forward(self, snr_db: Tensor) -> Tensor:
+        place = ((snr_db - _KNOTS_DB.start) / _KNOTS_DB.step).clamp(0, len(_KNOTS_DB) - 1)
+        knots = torch.arange(len(_KNOTS_DB), device=snr_db.device)
+        weights = (1 - (place[..., None] - knots).abs()).clamp_min(0)
+        return (self.level.to(snr_db) + weights @ self.offsets.to(snr_db)).exp()
+
+
+def threshold_factor(threshold: nn.Module, noise_power: Tensor) -> Tensor:
+    """What a threshold part returns for this noise, `[B]`, checked to be positive."""
+    snr_db = (-10 * noise_power.detach().log10()).clamp(-300, 300)
+    factor = threshold(snr_db)
+    if factor.shape not in ((), snr_db.shape) or not (factor > 0).all():
+        raise ValueError(
+            f"the threshold must return a positive factor for each of {len(snr_db)} links, "
+            f"got {factor.detach()}"
+        )
+    return factor.to(noise_power).expand_as(snr_db)
+
+
+def log_ratio(statistic: Tensor, threshold: Tensor) -> Tensor:
+    """`log(statistic / threshold)`, finite, and not positive where both are zero."""
+    tiny = torch.finfo(statistic.dtype).tiny
+    return statistic.clamp_min(tiny).log() - threshold.clamp_min(2 * tiny).log()
+
+
+def runner_up(evidence: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+    """The neighbouring count whose evidence is nearest the threshold, and its soft probability."""
+    padded = nn.functional.pad(evidence, (1, 1), value=math.inf)
+    fewer, more = padded.gather(1, torch.stack([count, count + 1], 1)).abs().unbind(1)
+    other = count + torch.where(more < fewer, 1, -1)
+    return other, torch.sigmoid(-torch.minimum(fewer, more) / _SOFTNESS)

@@ -1,0 +1,56 @@
+"""Limited feedback of arrival angles (Section II-D)."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchce.channel.steering import angles_to_direction, direction_to_angles
+from torchce.checks import check_integer
+from torchce.radio.phase_shifters import straight_through
+
+
+class AngleFeedback(nn.Module):
+    """Sends each angle as the index of one of `2^bits` cells over `[-pi/2, pi/2]`.
+
+    Calling it returns what the BS decodes, the centres of those cells. The gradient passes
+    straight through, so the downlink design can be trained on the final error. With `bits=None`
+    directions arrive unchanged.
+
+    Shape:
+        directions: `[..., 2]` as `(mu, nu)`. The output is alike.
+    """
+
+    def __init__(self, bits: int | None) -> None:
+        super().__init__()
+        self.bits = None if bits is None else check_integer("bits", bits, 1, 32)
+
+    def forward(self, directions: Tensor) -> Tensor:
+        if self.bits is None:
+            return directions
+        return straight_through(self.decode(self.encode(directions), directions.dtype), directions)
+
+    def encode(self, directions: Tensor) -> Tensor:
+        """The message: booleans `[..., 2, bits]` for azimuth and elevation, highest bit first."""
+        weights = self._weights(directions.device)
+        levels = 2 ** len(weights)
+        cells = (direction_to_angles(directions.detach().double()) / math.pi + 0.5) * levels
+        return (cells.floor().long().clamp(0, levels - 1)[..., None] & weights) != 0
+
+    def decode(self, message: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
+        """The directions `[..., 2]` that a message stands for."""
+        weights = self._weights(message.device)
+        if message.shape[-2:] != (2, len(weights)):
+            raise ValueError(
+                f"message must have shape [..., 2, bits={len(weights)}], got {list(message.shape)}"
+            )
+        cells = (message * weights).sum(-1).double()
+        return angles_to_direction(((cells + 0.5) / 2 ** len(weights) - 0.5) * math.pi).to(dtype)
+
+    def _weights(self, device: torch.device) -> Tensor:
+        if self.bits is None:
+            raise ValueError("unquantised feedback (bits=None) has no message in bits")
+        return 2 ** torch.arange(self.bits - 1, -1, -1, device=device)
+
+    def extra_repr(self) -> str:
+        return f"bits={self.bits}"

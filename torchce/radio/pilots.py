@@ -1,0 +1,48 @@
+"""What feeds the RF chains: the product `F_BB S` of baseband precoder and pilots (Section II-B).
+
+A pilots part is called with a `Draw` and returns `[B or 1, RF chains, symbols]`. Its scale does
+not matter, because the power rule follows.
+"""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchce.channel.steering import phasor
+from torchce.checks import check_shape
+from torchce.draw import Draw
+from torchce.radio.state import hold
+
+
+class RandomPilots(nn.Module):
+    """The paper's `F_BB` and `S`: uniform random phases, drawn afresh for each link."""
+
+    def __init__(self, rf_chains: int, streams: int, symbols: int) -> None:
+        super().__init__()
+        self.rf_chains, self.streams, self.symbols = rf_chains, streams, symbols
+
+    def forward(self, draw: Draw) -> Tensor:
+        baseband = phasor(draw.phase(self.rf_chains, self.streams))
+        return baseband @ phasor(draw.phase(self.streams, self.symbols))
+
+
+class Pilots(nn.Module):
+    """One matrix `[RF chains, symbols]` for every link, fixed or learnable."""
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Tensor, *, learnable: bool = False) -> None:
+        super().__init__()
+        check_shape("matrix", matrix, rf_chains=None, symbols=None)
+        hold(self, "matrix", matrix.to(torch.complex128), learnable)
+
+    def forward(self, draw: Draw) -> Tensor:
+        return torch.view_as_complex(self.matrix)[None]
+
+
+def orthogonal_pilots(rf_chains: int, symbols: int, *, learnable: bool = False) -> Pilots:
+    """The first columns of the DFT over the RF chains; its first rows if there are more symbols."""
+    index = torch.arange(max(rf_chains, symbols), dtype=torch.float64, device="cpu")
+    phases = -2 * math.pi / len(index) * index[:rf_chains, None] * index[:symbols]
+    return Pilots(phasor(phases), learnable=learnable)

@@ -1,0 +1,84 @@
+"""Analog precoders: random (Section II-B), held, and multi-beam (Section III-B).
+
+A precoder is called with a `Draw` and, in the uplink, the fed-back directions `[B, L, 2]` and their
+mask `[B, L]`. It returns `F_RF`, `[B or 1, antennas, RF chains]`.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from torchce.draw import Draw
+from torchce.radio.phase_shifters import PhaseShifterNetwork, analog_matrix
+from torchce.radio.state import hold
+from torchce.system import End
+
+
+class RandomPrecoder(nn.Module):
+    """Uniform random phases, drawn afresh for each link, which sound in every direction."""
+
+    def __init__(self, end: End, bits: int | None) -> None:
+        super().__init__()
+        self.end, self.bits = end, bits
+
+    def forward(
+        self, draw: Draw, directions: Tensor | None = None, mask: Tensor | None = None
+    ) -> Tensor:
+        return analog_matrix(draw.phase(self.end.antennas, self.end.rf_chains), self.bits)
+
+
+class Precoder(nn.Module):
+    """One seeded draw of `RandomPrecoder` for every link, fixed or learnable."""
+
+    def __init__(
+        self, end: End, bits: int | None, *, learnable: bool = False, seed: int = 0
+    ) -> None:
+        super().__init__()
+        shape = (end.antennas, end.rf_chains)
+        self.analog = PhaseShifterNetwork(shape, bits, learnable=learnable, seed=seed)
+
+    def forward(
+        self, draw: Draw, directions: Tensor | None = None, mask: Tensor | None = None
+    ) -> Tensor:
+        return self.analog()[None]
+
+
+class MultiBeamPrecoder(nn.Module):
+    """Shares the phase shifters among the fed-back directions, and steers each share.
+
+    Whole RF chains go to the paths in turn (Case II). The phase shifters of the chains that are
+    left, or of all if there are more paths than chains, are cut into nearly equal runs (Cases III
+    and I). A link with no path steers at the boresight.
+
+    Args:
+        end: `system.ud`.
+        bits: The resolution of the phase shifters.
+        learnable: Whether an offset to each phase, added before quantising, is a parameter.
+    """
+
+    offsets: Tensor
+
+    def __init__(self, end: End, bits: int | None, *, learnable: bool = False) -> None:
+        super().__init__()
+        self.end, self.bits = end, bits
+        hold(self, "offsets", torch.zeros(end.antennas, end.rf_chains, device="cpu"), learnable)
+
+    def forward(self, draw: Draw, directions: Tensor, mask: Tensor) -> Tensor:
+        directions = nn.functional.pad(directions * mask[..., None], (0, 0, 0, 1))
+        antenna = torch.arange(self.end.antennas, device=directions.device)[:, None]
+        owner = self._owners(mask.sum(-1).clamp_min(1)[:, None, None], antenna).flatten(1)
+        mu, nu = (
+            axis.gather(1, owner).view(len(mask), len(antenna), -1)
+            for axis in directions.unbind(-1)
+        )
+        width = self.end.array[0]
+        phases = self.offsets.to(mu) - mu * (antenna % width) - nu * (antenna // width)
+        return analog_matrix(phases, self.bits)
+
+    def _owners(self, paths: Tensor, antenna: Tensor) -> Tensor:
+        """The path that each phase shifter serves, `[B, antennas, RF chains]`."""
+        chain = torch.arange(self.end.rf_chains, device=antenna.device)
+        shared = self.end.rf_chains % paths
+        place = (chain - (self.end.rf_chains - shared)) * self.end.antennas + antenna
+        run, longer = shared * self.end.antennas // paths, shared * self.end.antennas % paths
+        in_run = torch.maximum(place // (run + 1), (place - longer) // run.clamp_min(1))
+        return (chain % paths).where(place < 0, in_run)
