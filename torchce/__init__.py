@@ -6,9 +6,11 @@ from torchce.channel.files import load_paths
 from torchce.channel.impairments import impair
 from torchce.channel.paths import Paths
 from torchce.channel.sampling import sample_paths
+from torchce.estimators.checkpoint import load_estimator, save_estimator
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.design import Design
 from torchce.estimators.esprit.unitary import UnitaryESPRIT
+from torchce.estimators.export import export_design
 from torchce.estimators.omp import OMP, SWOMP
 from torchce.metrics.bound import cramer_rao_bound
 from torchce.metrics.efficiency import spectral_efficiency
@@ -27,12 +29,15 @@ __all__ = [
     "System",
     "UnitaryESPRIT",
     "cramer_rao_bound",
+    "export_design",
     "impair",
     "linalg",
+    "load_estimator",
     "load_paths",
     "nmse",
     "parameter_errors",
     "sample_clusters",
     "sample_paths",
+    "save_estimator",
     "spectral_efficiency",
 ]

@@ -1,0 +1,167 @@
+"""Checkpoints: a closed loop as plain values and tensors, which name no code to run."""
+
+import os
+import warnings
+import zipfile
+from dataclasses import asdict
+from typing import Any, BinaryIO
+
+import torch
+from torch import Tensor
+
+from torchce.estimators.closed_loop import ClosedLoopEstimator
+from torchce.estimators.design import Design
+from torchce.saving import new_file
+from torchce.system import System
+
+FORMAT_VERSION = 1
+_ENTRIES = {"system": dict, "design": dict, "own_parts": list, "weights": dict}
+# These say only where the weights started and which of them learn.
+_STARTING_POINT = ("learn", "seed", "threshold")
+
+
+def save_estimator(
+    estimator: ClosedLoopEstimator, file: str | os.PathLike[str], *, overwrite: bool = False
+) -> None:
+    """Writes a checkpoint that `load_estimator` and `evaluate.py` read.
+
+    Args:
+        estimator: A closed loop, with any parts.
+        file: Where to write. It appears whole or not at all.
+        overwrite: Whether an existing file may be replaced.
+    """
+    entries = checkpoint_entries(estimator)
+    with new_file(file, overwrite) as stream:
+        torch.save(entries, stream)
+
+
+def load_estimator(
+    checkpoint: str | os.PathLike[str], into: ClosedLoopEstimator | None = None
+) -> ClosedLoopEstimator:
+    """The scheme in a checkpoint of `train.py` or `save_estimator`, in evaluation mode.
+
+    Args:
+        checkpoint: The file. It is read with `weights_only=True`, so it cannot run code.
+        into: A scheme of the same system and design, which takes the weights and is returned. A
+            checkpoint with parts of your own needs it. Without it the scheme is built on the CPU,
+            and frozen; `requires_grad_()` lets it train on.
+    """
+    if not isinstance(into, ClosedLoopEstimator | None):
+        raise TypeError(f"into must be a ClosedLoopEstimator, got {type(into).__name__}")
+    saved = read_checkpoint(checkpoint)
+    try:
+        system, design = System(**saved["system"]), Design(**saved["design"])
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{checkpoint} is damaged: {error}") from None
+    if into is None and saved["own_parts"]:
+        raise ValueError(
+            f"{checkpoint} holds parts of your own ({', '.join(map(str, saved['own_parts']))}), "
+            "but not their code; build the scheme with them and pass it as "
+            "load_estimator(checkpoint, into=scheme)"
+        )
+    estimator = ClosedLoopEstimator(system, design).requires_grad_(False) if into is None else into
+    _check_same(checkpoint, "system", system, estimator.system)
+    _check_same(checkpoint, "design", design, estimator.design, ignore=_STARTING_POINT)
+    _check_fit(checkpoint, saved["weights"], estimator.state_dict())
+    # A new scheme takes the saved precision too; the caller's keeps its own, and its device.
+    estimator.load_state_dict(saved["weights"], assign=into is None)
+    return estimator.eval()
+
+
+def checkpoint_entries(estimator: ClosedLoopEstimator) -> dict[str, Any]:
+    """What a checkpoint says of its scheme. A training run adds its own state beside these."""
+    if not isinstance(estimator, ClosedLoopEstimator):
+        raise TypeError(f"estimator must be a ClosedLoopEstimator, got {type(estimator).__name__}")
+    weights = estimator.state_dict()
+    if fault := _first_not_finite(weights):
+        raise ValueError(f"the estimator's {fault} holds NaN or infinity, so it was not saved")
+    return {
+        "torchce_format": FORMAT_VERSION,
+        "system": asdict(estimator.system),
+        "design": asdict(estimator.design),
+        "own_parts": list(estimator.own_parts),
+        "weights": {k: v.cpu() if isinstance(v, Tensor) else v for k, v in weights.items()},
+    }
+
+
+def read_checkpoint(file: str | os.PathLike[str]) -> dict[str, Any]:
+    """All that a checkpoint holds, checked to be whole and of a format that is known here."""
+    if not isinstance(file, str | os.PathLike):
+        raise TypeError(f"checkpoint must be the name of a file, got {type(file).__name__}")
+    if not os.path.isfile(file):
+        cause = "is a folder; name a .ckpt file in it" if os.path.isdir(file) else "does not exist"
+        raise FileNotFoundError(f"the checkpoint {file} {cause}")
+    with open(file, "rb") as stream:
+        saved = _unpack(stream, file)
+    version = saved.get("torchce_format") if isinstance(saved, dict) else None
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(
+            f"{file} is a PyTorch file, but no torchce checkpoint; "
+            "those come from train.py and save_estimator"
+        )
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{file} has checkpoint format {version}, but this torchce reads formats up to "
+            f"{FORMAT_VERSION}; upgrade torchce"
+        )
+    for name, kind in _ENTRIES.items():
+        if not isinstance(saved.get(name), kind):
+            raise ValueError(f"{file} is damaged: it has no {name!r}")
+    if fault := _first_not_finite(saved["weights"]):
+        raise ValueError(f"{file} is damaged: its {fault} holds NaN or infinity")
+    return saved
+
+
+def _unpack(stream: BinaryIO, file: object) -> Any:
+    # Both readers raise errors of many kinds on a broken file, and torch.load skips the checksums.
+    try:
+        with zipfile.ZipFile(stream) as archive:
+            broken = archive.testzip()
+    except Exception:
+        raise ValueError(f"{file} is cut off, damaged or no checkpoint at all") from None
+    if broken is not None:
+        raise ValueError(f"{file} is damaged: the checksum of its {broken} is wrong")
+    stream.seek(0)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return torch.load(stream, map_location="cpu", weights_only=True)
+    except Exception:
+        raise ValueError(
+            f"{file} is no torchce checkpoint: it holds something other than tensors and plain "
+            "values, and none of it was run"
+        ) from None
+
+
+def _first_not_finite(weights: dict[str, Any]) -> str | None:
+    tensors = ((name, value) for name, value in weights.items() if isinstance(value, Tensor))
+    return next((name for name, value in tensors if not value.isfinite().all()), None)
+
+
+def _check_same(
+    file: object, kind: str, saved: Any, given: Any, ignore: tuple[str, ...] = ()
+) -> None:
+    differences = [
+        f"{name}={value!r}, not {getattr(given, name)!r}"
+        for name, value in asdict(saved).items()
+        if name not in ignore and value != getattr(given, name)
+    ]
+    if differences:
+        raise ValueError(f"{file} was made for another {kind}: it has {'; '.join(differences)}")
+
+
+def _check_fit(file: object, saved: dict[str, Any], wanted: dict[str, Any]) -> None:
+    """`load_state_dict` would raise only after it has changed the weights that do fit."""
+
+    def described(weights: dict[str, Any], name: str) -> str:
+        if name not in weights:
+            return "absent"
+        value = weights[name]
+        return f"of shape {list(value.shape)}" if isinstance(value, Tensor) else "no tensor"
+
+    for name in {**saved, **wanted}:
+        there, here = described(saved, name), described(wanted, name)
+        if there != here:
+            raise ValueError(
+                f"{file} does not fit the scheme: {name} is {there} in the file and {here} in the "
+                "scheme, which needs the parts that the saved one had"
+            )

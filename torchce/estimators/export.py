@@ -1,0 +1,95 @@
+"""A closed loop's design as arrays, for hardware or MATLAB."""
+
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.io import savemat
+from torch import Tensor, nn
+
+from torchce.estimators.checkpoint import checkpoint_entries
+from torchce.estimators.closed_loop import ClosedLoopEstimator
+from torchce.estimators.threshold import Threshold
+from torchce.radio.combiners import HybridCombiner
+from torchce.radio.phase_shifters import PhaseShifterNetwork
+from torchce.radio.pilots import Pilots
+from torchce.radio.precoders import Precoder
+from torchce.saving import new_file
+
+FORMAT_VERSION = 1
+_THRESHOLD_SNR_DB = range(-20, 31)
+_LONGEST_MATLAB_NAME = 63
+
+
+def export_design(
+    estimator: ClosedLoopEstimator, file: str | os.PathLike[str], *, overwrite: bool = False
+) -> None:
+    """Writes the integer phase codes, baseband matrices, pilots and threshold of a closed loop.
+
+    An analog matrix is `exp(2j pi codes / 2^phase_bits) / sqrt(antennas)`, and a slot's combiner is
+    its analog matrix times its baseband. A part that is drawn afresh for each link has no arrays.
+
+    Args:
+        estimator: A closed loop, with any parts.
+        file: Its name ends in `.npz` for NumPy or `.mat` for MATLAB.
+        overwrite: Whether an existing file may be replaced.
+    """
+    saved, suffix = checkpoint_entries(estimator), Path(file).suffix.lower()
+    if suffix not in (".npz", ".mat"):
+        raise ValueError(f"file must end in .npz or .mat, got {os.fspath(file)!r}")
+    system = estimator.system
+    arrays: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "system": json.dumps(asdict(system)),
+        "design": json.dumps(saved["design"]),
+        "phase_bits": system.phase_bits or 0,
+        "tx_power": system.tx_power,
+    }
+    for name, value in _design(estimator):
+        if name in arrays or len(name) > _LONGEST_MATLAB_NAME:
+            raise ValueError(f"{name} is too long or not unique as an array's name; rename it")
+        arrays[name] = value.numpy(force=True)
+    with new_file(file, overwrite) as stream:
+        if suffix == ".mat":
+            savemat(stream, arrays, do_compression=True)
+        else:
+            np.savez_compressed(stream, **arrays)
+
+
+def _design(estimator: ClosedLoopEstimator) -> Iterator[tuple[str, Tensor]]:
+    for name, part in estimator.named_children():
+        if not name.endswith("_receiver") or name in estimator.own_parts:
+            yield from _arrays(name, part)
+    for name, module in estimator.ud_receiver.named_modules():
+        if name.rpartition(".")[2] == "threshold":
+            like = next(iter(module.state_dict().values()), torch.zeros((), device="cpu"))
+            snr_db = torch.tensor(_THRESHOLD_SNR_DB, device=like.device).to(like.real.dtype)
+            yield "threshold_snr_db", snr_db
+            yield "threshold_factor", module(snr_db).expand_as(snr_db)
+            break
+
+
+def _arrays(name: str, part: nn.Module) -> Iterator[tuple[str, Tensor]]:
+    """Built-in modules in the form that hardware takes, and any other's tensors as they are."""
+    if isinstance(part, PhaseShifterNetwork):
+        if part.bits is None:
+            yield f"{name}_phases", part.phases
+        else:
+            yield f"{name}_codes", part.codes()
+    elif type(part) is HybridCombiner:
+        yield from _arrays(name, part.analog)
+        yield f"{name}_baseband", torch.view_as_complex(part.baseband)
+    elif type(part) is Precoder:
+        yield from _arrays(name, part.analog)
+    elif type(part) is Pilots:
+        yield name, torch.view_as_complex(part.matrix)
+    elif type(part) is not Threshold:
+        for key, value in (*part.named_parameters("", False), *part.named_buffers("", False)):
+            yield f"{name}_{key}", value
+        for key, child in part.named_children():
+            yield from _arrays(f"{name}_{key}", child)
