@@ -1,30 +1,29 @@
 """`load_paths`: a channel file, or a ray tracer's object, as `Paths`."""
 
 import logging
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
+from torchce.channel.files import deepmimo, formats, saved
+from torchce.channel.files.containers import container, open_variables
 from torchce.channel.files.geometry import Orientation
-from torchce.channel.files.placing import Placing, place
-from torchce.channel.files.report import Report
-from torchce.channel.files.sionna import read_export
+from torchce.channel.files.options import Options
+from torchce.channel.files.placing import place
+from torchce.channel.files.report import Report, naming
 from torchce.channel.paths import Paths
 from torchce.system import System
 
+_SAMPLE = Path(__file__).parent / "sample" / "uav_etoile_30ghz.npz"
 _log = logging.getLogger(__name__)
 
 
-def load_paths(file: Any, system: System, **options: Any) -> Paths:
-    """Reads a ray tracer's file as `Paths`, and logs what was read and dropped."""
-    paths, report = read_links(file, system, **options)
-    _log.log(logging.WARNING if report.warnings else logging.INFO, "%s", report)
-    return paths
-
-
-def read_links(
-    file: Any,
+def load_paths(
+    file: str | os.PathLike | Any,
     system: System,
     *,
     bs_orientation: Orientation | None = None,
@@ -33,15 +32,102 @@ def read_links(
     keep_behind: bool = False,
     normalize: bool = True,
     max_paths: int | None = None,
+    angle_unit: str | None = None,
+    delay_unit: str | None = None,
+    gain_unit: str | None = None,
+    elevation_from: str = "horizon",
+    columns: Mapping[str, str | None] | Sequence[str | None] | None = None,
+    link_axis: int | None = None,
+    decimal: str | None = None,
     dtype: torch.dtype | None = None,
+) -> Paths:
+    """Reads ray-traced links as `Paths` on the CPU, and logs what was read and dropped.
+
+    Delays count from each link's first arrival. Paths behind a panel or past the cyclic prefix
+    are dropped, and then links with no path left. A file of `save_paths` comes back as it was.
+
+    Args:
+        file: A Sionna RT export, a DeepMIMO v4 folder, NIST Q-D output, a `<ue>` table, a plain
+            table (text, NumPy, MATLAB or HDF5) or a file of `save_paths`. Or `"sample"` for the
+            links that ship with the package, Sionna RT's `Paths`, a DeepMIMO data set, or a
+            mapping of named arrays.
+        system: The link, for its cyclic prefix.
+        bs_orientation: (yaw, pitch, roll) in radians, where a positive pitch tilts the array
+            down; a triple for each link in the file; `"up"`; `"down"`; or `"strongest"`, which
+            faces each link's strongest path. `None` takes the file's orientation, or else faces
+            +x, and is refused if that looks away from most links.
+        ud_orientation: The same for the UD.
+        transmitter: `"bs"` or `"ud"`: the end that the file's departure angles belong to.
+        keep_behind: Whether to keep paths behind a panel, which look like paths in front of it.
+        normalize: Whether to scale each link so that `sum |gain|^2 = 1`.
+        max_paths: Keeps only so many of each link's strongest paths.
+        angle_unit: `"deg"` or `"rad"`, for a plain table's angles and phases whose names state
+            no unit.
+        delay_unit: Likewise `"s"`, `"ms"`, `"us"`, `"ns"` or `"ps"`.
+        gain_unit: Likewise `"db"` or `"linear"`, for a power or a real gain.
+        elevation_from: Where a plain table's elevations count from: `"horizon"` or `"zenith"`.
+        columns: What a plain table's names mean, as in `{"t": "delay_ns", "notes": None}`, or a
+            name for each column of a table that has none.
+        link_axis: The axis of a table's arrays that counts the links. By default it is 0, and a
+            vector is one link.
+        decimal: `"."` or `","`, for a text table whose numbers hold both.
+        dtype: `torch.complex64` or `torch.complex128`. `None` is the first, or the precision of
+            a file of `save_paths`.
+
+    Raises:
+        ValueError: With the file's name, the place in it and the cause.
+    """
+    arguments = locals()
+    options = {field.name: arguments[field.name] for field in fields(Options)}
+    paths, report = read_links(file, system, dtype=dtype, **options)
+    _log.log(logging.WARNING if report.warnings else logging.INFO, "%s", report)
+    return paths
+
+
+def read_links(
+    file: str | os.PathLike | Any,
+    system: System,
+    *,
+    dtype: torch.dtype | None = None,
+    **options: Any,
 ) -> tuple[Paths, Report]:
-    """`load_paths`, with the report returned instead of logged."""
-    placing = Placing(
-        bs_orientation, ud_orientation, transmitter, keep_behind, normalize, max_paths
-    )
-    try:
-        with np.load(file) as arrays:
-            rays = read_export(arrays)
-        return place(rays, str(file), system, placing, dtype or torch.complex64)
-    except ValueError as error:
-        raise ValueError(f"{file}: {error}") from None
+    """`load_paths` with the same options, which returns its report instead of logging it."""
+    known = [field.name for field in fields(Options)]
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(f"there is no option {unknown[0]!r}; the options are {', '.join(known)}")
+    if not isinstance(system, System):
+        raise TypeError(f"system must be a torchce.System, got {type(system).__name__}")
+    if dtype not in (None, torch.complex64, torch.complex128):
+        raise ValueError(f"dtype must be torch.complex64 or torch.complex128, got {dtype!r}")
+    chosen, carrier = Options(**options), system.carrier_frequency
+    named = isinstance(file, str | os.PathLike)
+    source = str(file) if named else f"the {type(file).__name__} object"
+    with naming(source):
+        if not named:
+            rays = formats.read_object(file, chosen, carrier)
+        elif (path := _locate(file)).is_dir():
+            rays = formats.read_folder(path, chosen)
+        elif deepmimo.FILE.fullmatch(path.name):
+            rays = formats.read_scenario(path, chosen)
+        elif (kind := container(path)) is None:
+            rays = formats.read_text(path, chosen)
+        else:
+            with open_variables(path, kind) as variables:
+                if any(variable.name == saved.VERSION_KEY for variable in variables):
+                    paths, report = saved.read_saved(variables, source, system, chosen)
+                    return paths.to(dtype or paths.dtype), report
+                rays = formats.read_arrays(variables, kind, chosen, carrier)
+        return place(rays, source, system, chosen, dtype or torch.complex64)
+
+
+def _locate(file: str | os.PathLike) -> Path:
+    path = Path(file).expanduser()
+    if os.fspath(file) == "sample" and not path.is_file():
+        return path if path.is_dir() and formats.knows_folder(path) else _SAMPLE
+    if not os.fspath(file) or not path.exists():
+        raise FileNotFoundError(f"{file}: there is no such file or folder (in {Path.cwd()})")
+    if not path.is_file() and not path.is_dir():
+        raise ValueError("it is a pipe or a device; save its contents to a file")
+    if path.name == "params.json" and deepmimo.holds_scenario(path.parent):
+        return path.parent
+    return path

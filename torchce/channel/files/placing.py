@@ -1,45 +1,24 @@
 """Places the two arrays among a file's rays, and keeps the paths that the system can hold."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 
 from torchce.channel.files import geometry, limits
 from torchce.channel.files.groups import group_links
+from torchce.channel.files.options import Options
 from torchce.channel.files.rays import Rays
 from torchce.channel.files.report import Report
 from torchce.channel.paths import Paths
-from torchce.checks import check_choice, check_integer
 from torchce.system import System
 
 # A path in the plane of a panel stays in front of it when its angles are rounded to single.
 _GRAZING = -1e-6
 
 
-@dataclass(frozen=True)
-class Placing:
-    """The options of `load_paths` that say how rays become `Paths`."""
-
-    bs_orientation: geometry.Orientation | None
-    ud_orientation: geometry.Orientation | None
-    transmitter: str
-    keep_behind: bool
-    normalize: bool
-    max_paths: int | None
-
-    def __post_init__(self) -> None:
-        check_choice("transmitter", self.transmitter, ("bs", "ud"))
-        for name in ("keep_behind", "normalize"):
-            if not isinstance(getattr(self, name), bool):
-                raise ValueError(f"{name} must be True or False, got {getattr(self, name)!r}")
-        if self.max_paths is not None:
-            check_integer("max_paths", self.max_paths)
-
-
 def place(
-    rays: Rays, source: str, system: System, options: Placing, dtype: torch.dtype
+    rays: Rays, source: str, system: System, options: Options, dtype: torch.dtype
 ) -> tuple[Paths, Report]:
     """The links that keep a path, and the account of everything else."""
     if not len(rays.link):
@@ -64,6 +43,8 @@ def place(
         if not options.keep_behind:
             drop(f"behind the {end.upper()}'s panel", seen[end][:, 0] < _GRAZING)
     warnings = _check_facing(seen, strongest, unstated, options.keep_behind)
+    if rays.incomplete:
+        warnings += ("some paths have only part of their values",)
 
     delay = rays.delay - _least(rays.delay, rays, keep)
     late = delay > system.max_delay * (1 + 1e-9)
@@ -104,14 +85,14 @@ def place(
             "with no path in the file": rays.links - len(strongest),
             "with no path left": len(strongest) - len(links),
         },
-        notes=("; ".join(notes[:2]), *notes[2:]),
-        warnings=warnings,
+        notes=(*rays.notes, "; ".join(notes[:2]), *notes[2:]),
+        warnings=rays.warnings + warnings,
     )
     return _pad(row, dtype, gain, delay[keep], ud, bs), report
 
 
 def _view(
-    rays: Rays, strongest: np.ndarray, options: Placing, end: str
+    rays: Rays, strongest: np.ndarray, options: Options, end: str
 ) -> tuple[list | str | None, np.ndarray]:
     """One end's orientation, if anyone states it, and the paths' directions in its frame."""
     sends = options.transmitter == end

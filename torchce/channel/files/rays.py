@@ -1,7 +1,7 @@
 """What every reader returns: paths in the scene's frame, before any array is placed."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +29,8 @@ class Rays:
         tx_orientation: The transmitter's orientation, if the source states it.
         rx_orientation: The receiver's.
         incomplete: Paths that were left out because a value was missing or infinite.
+        notes: How the file was understood, for the report.
+        warnings: What the user should check.
     """
 
     format: str
@@ -42,6 +44,8 @@ class Rays:
     tx_orientation: Any = None
     rx_orientation: Any = None
     incomplete: int = 0
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -69,7 +73,8 @@ SCALE = {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12, "rad": 1, "deg
 def from_decibels(power: np.ndarray, phase: np.ndarray) -> np.ndarray:
     """The complex gain of a power in decibels and a phase in radians. NaN stays NaN."""
     with np.errstate(all="ignore"):
-        return 10 ** (power.astype(float) / 20) * np.exp(1j * phase.astype(float))
+        size = 10 ** (power.astype(float) / 20)
+        return np.where(size == 0, 0, size * np.exp(1j * phase.astype(float)))
 
 
 def collect(
@@ -137,6 +142,23 @@ def collect(
         angles(*arrival),
         incomplete=int((~whole & ~padding).sum()),
         **known,
+    )
+
+
+def join(parts: Sequence[Rays], groups: np.ndarray) -> Rays:
+    """The links of several sources, one source after another."""
+    starts = np.cumsum([0, *(part.links for part in parts)])
+    return Rays(
+        parts[0].format,
+        int(starts[-1]),
+        np.concatenate([part.link + start for part, start in zip(parts, starts, strict=False)]),
+        *(
+            np.concatenate([getattr(part, name) for part in parts])
+            for name in ("gain", "delay", "departure", "arrival")
+        ),
+        groups=groups,
+        incomplete=sum(part.incomplete for part in parts),
+        warnings=tuple(text for part in parts for text in part.warnings),
     )
 
 

@@ -1,5 +1,7 @@
 """What was read from a channel file, and what was dropped."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -46,6 +48,15 @@ class Report:
         if groups < len(self.links):
             lines.append(f"the links form {_count(groups, 'group')} of related links")
         return "\n  ".join([*lines, *self.notes, *(f"warning: {text}" for text in self.warnings)])
+
+
+@contextmanager
+def naming(place: object) -> Iterator[None]:
+    """Puts a file's name, or a place in it, in front of a message about its contents."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from None
 
 
 def _count(number: int, noun: str) -> str:

@@ -1,0 +1,126 @@
+"""The package's own file, which holds `Paths` exactly."""
+
+import os
+import uuid
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchce.channel.files import limits
+from torchce.channel.files.groups import merge
+from torchce.channel.files.options import Options
+from torchce.channel.files.report import Report
+from torchce.channel.files.variables import Variable
+from torchce.channel.paths import Paths
+from torchce.checks import check_shape
+from torchce.system import System
+
+VERSION_KEY, VERSION = "torchce_paths_version", 1
+_KINDS = {"gain": "c", "delay": "f", "ud": "f", "bs": "f", "mask": "b"}
+
+
+def save_paths(
+    file: str | os.PathLike, paths: Paths, *, groups: Tensor | None = None, overwrite: bool = False
+) -> None:
+    """Writes `paths` as a NumPy `.npz` archive that `load_paths` reads back bit for bit.
+
+    The file appears whole or not at all, under exactly the name given.
+
+    Args:
+        file: Where to write. Missing folders are made.
+        paths: The links, on any device.
+        groups: An integer for each link, shared by links that must not be split between training
+            and test, as in the report of `torchce.channel.files.read_links`.
+        overwrite: Whether to replace a file that exists.
+    """
+    if not isinstance(paths, Paths):
+        raise TypeError(f"save_paths(file, paths) needs Paths second, got {type(paths).__name__}")
+    target = Path(file).expanduser()
+    taken = FileExistsError(f"{target} exists; choose another name, or set overwrite=True")
+    if target.is_dir():
+        raise IsADirectoryError(f"{target} is a folder; give the name of a file")
+    if os.path.lexists(target) and not overwrite:
+        raise taken
+    limits.check_paths("paths", paths.gain.numel())
+    paths.cleared()
+    arrays = {name: getattr(paths, name).numpy(force=True) for name in _KINDS}
+    if groups is not None:
+        groups = torch.as_tensor(groups)
+        check_shape("groups", groups, batch=len(paths))
+        if groups.is_floating_point() or groups.is_complex():
+            raise TypeError(f"groups must be integers, got {groups.dtype}")
+        arrays["groups"] = groups.long().numpy(force=True)
+
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with draft.open("xb") as stream:
+            np.savez_compressed(stream, **arrays, **{VERSION_KEY: np.array(VERSION)})
+            stream.flush()
+            os.fsync(stream.fileno())
+        if overwrite:
+            draft.replace(target)
+        else:
+            _claim(draft, target)
+    except FileExistsError:
+        raise taken from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _claim(draft: Path, target: Path) -> None:
+    """Gives `draft` the name `target`, unless another writer took it in the meantime."""
+    try:
+        os.link(draft, target)
+    except OSError:
+        # Some file systems have no hard links. This raises too if the name is taken.
+        target.touch(exist_ok=False)
+        draft.replace(target)
+
+
+def read_saved(
+    variables: Sequence[Variable], source: str, system: System, options: Options
+) -> tuple[Paths, Report]:
+    """What `save_paths` wrote, with nothing rescaled or dropped."""
+    named = {variable.name: variable for variable in variables}
+    if (version := named[VERSION_KEY].read("iu").tolist()) != VERSION:
+        raise ValueError(
+            f"it has format version {version}, and this torchce reads version {VERSION}; upgrade it"
+        )
+    if missing := [name for name in _KINDS if name not in named]:
+        raise ValueError(f"it lacks the arrays {', '.join(missing)}")
+    shape = named["gain"].shape
+    for name in _KINDS:
+        wanted = (*shape, 2) if name in ("ud", "bs") else shape
+        if len(shape) != 2 or named[name].shape != wanted:
+            raise ValueError(
+                f"{name!r} has shape {list(named[name].shape)}, which does not fit a gain of "
+                f"[links, paths] = {list(shape)}"
+            )
+    named["gain"].check_size()
+    # The limit counts paths, of which `ud` and `bs` hold two numbers each.
+    arrays = [Variable(name, shape, named[name].load).read(kind) for name, kind in _KINDS.items()]
+    paths = Paths(
+        *(torch.from_numpy(a.astype(a.dtype.newbyteorder("="), copy=False)) for a in arrays)
+    )
+    groups = named["groups"].read("iu") if "groups" in named else None
+    if groups is not None and groups.shape != shape[:1]:
+        raise ValueError(f"'groups' has shape {list(groups.shape)} for {shape[0]} links")
+
+    clear = paths.cleared()
+    features = (torch.view_as_real(clear.gain), clear.delay[..., None], clear.ud, clear.bs)
+    fingerprints = torch.cat([feature.sum(1, dtype=torch.float64) for feature in features], -1)
+    late = int((clear.delay > system.max_delay).sum())
+    warning = f"{late:,} paths lie past the cyclic prefix of {system.max_delay * 1e9:.4g} ns"
+    return paths, Report(
+        source,
+        "saved paths",
+        links_read=len(paths),
+        paths_read=int(paths.mask.sum()),
+        links=torch.arange(len(paths)),
+        groups=torch.from_numpy(merge(fingerprints.numpy(), groups)),
+        warnings=(warning,) * bool(late) + options.unused("saved paths"),
+    )
