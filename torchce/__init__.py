@@ -2,7 +2,7 @@
 
 from torchce import linalg
 from torchce.channel.clusters import sample_clusters
-from torchce.channel.files import load_paths
+from torchce.channel.files import load_paths, save_paths
 from torchce.channel.impairments import impair
 from torchce.channel.paths import Paths
 from torchce.channel.sampling import sample_paths
@@ -38,6 +38,7 @@ __all__ = [
     "parameter_errors",
     "sample_clusters",
     "sample_paths",
+    "save_paths",
     "save_estimator",
     "spectral_efficiency",
 ]
