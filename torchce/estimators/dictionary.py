@@ -67,29 +67,25 @@ class Dictionary:
         The vectors `[P, C, samples]` are taken back to the antennas, and from there to the grid
         one axis at a time. In the Hartley basis those four products are real.
         """
-        combiner, pilot = self._combiner[link], self._pilot[link]
+        combiner, pilot = self._combiner.index_select(0, link), self._pilot.index_select(0, link)
         problems, streams, symbols, _ = combiner.shape
         vectors = vectors.view(problems, -1, streams, symbols, 1)
         heard = vectors[:, :, 0] * combiner[:, None, 0]
         for stream in range(1, streams):
             heard.addcmul_(vectors[:, :, stream], combiner[:, None, stream])
-        parts = torch.view_as_real(heard.mT @ pilot[:, None]).permute(1, 4, 0, 2, 3).flatten(0, 1)
+        parts = torch.view_as_real(heard.mT @ pilot[:, None]).permute(1, 4, 2, 3, 0).flatten(0, 1)
 
         total = self._to_grid(parts[0]).square_()
         for part in parts[1:]:
             on_grid = self._to_grid(part)
             total.addcmul_(on_grid, on_grid)
-        return total.view(problems, *self.weight.shape[1:]).mul_(self.weight[link])
+        weight = self.weight.index_select(0, link)
+        return total.view_as(weight).mul_(weight)
 
     def _to_grid(self, values: Tensor) -> Tensor:
-        """Real `[P, N_UD, N_BS]` to the grid, the last axis first so that the products are long."""
-        *others, last = self._axes
-        values = values.reshape(-1, last.shape[1]) @ last.mT
-        done = len(last)
-        for axis in reversed(others):
-            values = values.view(-1, axis.shape[1], done)
-            values = torch.bmm(axis.expand(len(values), -1, -1), values)
-            done *= len(axis)
+        """Real `[N_UD, N_BS, P]` to the grid. Each product moves the axis that it maps last."""
+        for axis in self._axes:
+            values = values.reshape(len(axis), -1).mT @ axis
         return values
 
 
@@ -101,9 +97,9 @@ def _on_grid(values: Tensor, array: tuple[int, int], oversampling: int) -> Tenso
 
 
 def _hartley(size: int, oversampling: int, like: Tensor) -> Tensor:
-    """`cos + sin` of each grid point's phases about the array's centre, `[G, size]`."""
+    """`cos + sin` of each grid point's phases about the array's centre, `[size, G]`."""
     points = torch.arange(oversampling * size, dtype=like.dtype, device=like.device)
-    phase = 2 * math.pi / len(points) * points[:, None] * (points[:size] - (size - 1) / 2)
+    phase = 2 * math.pi / len(points) * points * (points[:size, None] - (size - 1) / 2)
     return phase.cos() + phase.sin()
 
 

@@ -11,7 +11,8 @@ from torchce.checks import check_finite, check_integer, check_shape
 from torchce.draw import Draw
 from torchce.estimators.dictionary import Dictionary, grid_directions
 from torchce.estimators.estimate import Estimate
-from torchce.estimators.pursuit import Support, pursue, worthwhile_energy
+from torchce.estimators.pursuit import Support, pursue
+from torchce.estimators.stopping import StoppingRule, worthwhile_margin
 from torchce.radio.air import noise_power_at, sound
 from torchce.radio.phase_shifters import analog_matrix
 from torchce.radio.sounding import Sounding, apply_power_rule, whitener
@@ -82,7 +83,7 @@ class OpenLoopEstimator(nn.Module):
         batch, dtype, device = len(factors.gain), factors.gain.dtype, factors.gain.device
         check_integer("the number of links", batch)
         noise_power = noise_power_at(snr_db, Draw(batch, dtype, device, generator))
-        threshold, limit = self._stopping_rule(noise_power, num_paths)
+        rule = self._stopping_rule(noise_power, num_paths)
 
         ud, bs = self.system.ud, self.system.bs
         sounding = Sounding(
@@ -97,7 +98,7 @@ class OpenLoopEstimator(nn.Module):
             draw = Draw(len(part.gain), dtype, device, generator)
             design = random_sounding(self.system, self.overhead, draw)
             samples = sound(part, design, noise_power[links], draw)
-            found.append(self._receive(samples, design, threshold[links], limit[links]))
+            found.append(self._receive(samples, design, rule[links]))
             sounding.block[links], sounding.combiner[links] = design.block, design.combiner
         paths = self._assemble(found, batch)
         return Estimate(paths, paths.num_paths, (sounding,))
@@ -135,9 +136,9 @@ class OpenLoopEstimator(nn.Module):
             "sounding.combiner", combiner, **design, antennas=system.ud.antennas, streams=streams
         )
         noise_power = noise_power_at(snr_db, Draw(batch, samples.dtype, samples.device))
-        threshold, limit = self._stopping_rule(noise_power, num_paths)
+        rule = self._stopping_rule(noise_power, num_paths)
         found = [
-            self._receive(samples[at], Sounding(block[at], combiner[at]), threshold[at], limit[at])
+            self._receive(samples[at], Sounding(block[at], combiner[at]), rule[at])
             for at in self._chunks(batch, 0)
         ]
         return self._assemble(found, batch)
@@ -165,14 +166,11 @@ class OpenLoopEstimator(nn.Module):
         size = max(_CHUNK // per_link, 1)
         return [slice(start, start + size) for start in range(0, batch, size)]
 
-    def _stopping_rule(
-        self, noise_power: Tensor, num_paths: int | Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        """Each link's least energy for an atom, and its most atoms."""
+    def _stopping_rule(self, noise_power: Tensor, num_paths: int | Tensor | None) -> StoppingRule:
         if num_paths is None:
-            energy = worthwhile_energy(self._atoms, self.subcarriers // self._pursuits)
+            margin = worthwhile_margin(self._atoms, self.subcarriers // self._pursuits)
             limit = torch.full_like(noise_power, self.max_atoms, dtype=torch.long)
-            return energy * noise_power, limit
+            return StoppingRule(margin, self.system.max_paths, noise_power, limit)
         count = torch.as_tensor(num_paths, device=noise_power.device)
         whole = not (count.is_floating_point() or count.is_complex() or count.dtype == torch.bool)
         fits = whole and count.shape in ((), (1,), noise_power.shape)
@@ -181,11 +179,9 @@ class OpenLoopEstimator(nn.Module):
                 f"num_paths must be an integer from 0 to max_atoms={self.max_atoms}, or one for "
                 f"each of the {len(noise_power)} links, got {num_paths!r}"
             )
-        return torch.zeros_like(noise_power), count.long().expand(len(noise_power))
+        return StoppingRule(0.0, 0, noise_power, count.long().expand(len(noise_power)))
 
-    def _receive(
-        self, samples: Tensor, sounding: Sounding, threshold: Tensor, limit: Tensor
-    ) -> Support:
+    def _receive(self, samples: Tensor, sounding: Sounding, rule: StoppingRule) -> Support:
         """Whitens each symbol's samples and runs the pursuits, for one chunk of links."""
         subset = self._subset(samples.device)
         samples = samples if subset is None else samples[:, subset]
@@ -199,7 +195,7 @@ class OpenLoopEstimator(nn.Module):
         size = max(_CHUNK // (self._samples * (self.max_atoms + 64)), 1)
         return _join(
             [
-                pursue(dictionary, links, part, threshold[links], limit[links])
+                pursue(dictionary, links, part, rule[links])
                 for links, part in zip(link.split(size), white.split(size), strict=True)
             ]
         )

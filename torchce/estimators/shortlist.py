@@ -12,7 +12,7 @@ _DIRECTIONS = 48
 # A dictionary of at most so many atoms is scanned whole at every step.
 _SMALL = 2**16
 # Leading singular vectors that stand for a residual of many subcarriers.
-_RANK = 6
+_RANK = 4
 # Atoms that are then scored on all subcarriers.
 _FINALISTS = 12
 

@@ -13,6 +13,8 @@ from torchce.system import System
 _RESOLUTION = 1e-10
 # Equal principal components are told apart by so much of their energy in the channel.
 _TIE_BREAK = 1e-6
+# Above so many paths, it pays to find the rank of their responses.
+_MANY = 16
 
 
 class Beams(NamedTuple):
@@ -93,7 +95,13 @@ def _principal(covariance: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 def _compress(responses: Tensor) -> tuple[Tensor, Tensor]:
     """`(Q, R)` with `Q R = responses` and no more columns in `Q` than there are antennas."""
-    batch, _, antennas, paths = responses.shape
+    batch, shared, antennas, paths = responses.shape
+    if shared == 1 and paths > _MANY and not responses.requires_grad:
+        # The atoms of a pursuit share their directions, so they span far less than their number.
+        basis, values, _ = torch.linalg.svd(responses, full_matrices=False)
+        rank = int((values.square() > 1e-2 * _RESOLUTION * values[..., :1].square()).sum(-1).max())
+        basis = basis[..., : max(rank, 1)]
+        return basis, basis.mH @ responses
     if 0 < paths < antennas:
         return _orthonormalise(responses)
     identity = torch.eye(antennas, dtype=responses.dtype, device=responses.device)
