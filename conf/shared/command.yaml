@@ -1,0 +1,16 @@
+# @package _global_
+# Hydra writes no logs or folders of its own: everything goes into `out`.
+defaults:
+  - override /hydra/job_logging: none
+  - override /hydra/hydra_logging: none
+  - _self_
+
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: ${out}
+    subdir: ${hydra.job.num}
+  job:
+    chdir: false

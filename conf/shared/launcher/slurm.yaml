@@ -1,0 +1,16 @@
+# @package _global_
+# A sweep as a Slurm job array. Needs torchce[submitit].
+defaults:
+  - override /hydra/launcher: submitit_slurm
+  - _self_
+
+hydra:
+  mode: MULTIRUN
+  launcher:
+    name: torchce
+    partition: null
+    timeout_min: 240
+    cpus_per_task: 2
+    gpus_per_node: null
+    mem_gb: 8
+    max_num_timeout: 3

@@ -1,0 +1,10 @@
+# @package _global_
+# Submitit on this machine, to try a sweep before it goes to Slurm. Needs torchce[submitit].
+defaults:
+  - override /hydra/launcher: submitit_local
+  - _self_
+
+hydra:
+  mode: MULTIRUN
+  launcher:
+    timeout_min: 1440

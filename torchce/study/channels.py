@@ -1,0 +1,120 @@
+"""Batches of channels from a config: random ones, or the links of a file."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchce.channel.clusters import sample_clusters
+from torchce.channel.files import Report, read_links
+from torchce.channel.impairments import ImpairedPaths, impair
+from torchce.channel.paths import Paths
+from torchce.channel.sampling import sample_paths
+from torchce.checks import check_choice
+from torchce.study.dense import dense_name, read_dense
+from torchce.study.schema import ChannelConfig, options_of
+from torchce.study.splits import SPLITS, split_links
+from torchce.system import System
+
+Batch = Paths | ImpairedPaths | Tensor
+NumPaths = int | tuple[int, int]
+_MODELS: dict[str, Callable[..., Paths]] = {"paths": sample_paths, "clusters": sample_clusters}
+
+
+class Channels:
+    """The source that `channel.*` describes. Batches are on the CPU; move them with `.to`.
+
+    Attributes:
+        report: What was read from the file and dropped, or `None` for random channels.
+        splits: The positions of a file's links in `"all"`, `"train"`, `"validation"` and `"test"`.
+    """
+
+    def __init__(
+        self, config: ChannelConfig, system: System, dtype: torch.dtype = torch.complex64
+    ) -> None:
+        check_choice("channel.model", config.model, _MODELS)
+        self._config, self._system, self._dtype = config, system, dtype
+        self.report: Report | None = None
+        self.splits: dict[str, Tensor] = {}
+        self._links: Paths | Tensor
+        if config.file is None:
+            used = ["model", *options_of(_MODELS[config.model]), *options_of(impair)]
+            self._refuse_others(used, f"channel.model={config.model} without a channel.file")
+            return
+        used = ["file", "validation_share", "test_share", "split_seed"]
+        if (name := dense_name(config.file, config.dense)) is not None:
+            self._refuse_others([*used, "dense", "normalize"], "a file of dense channels")
+            self._links, self.report = read_dense(
+                config.file, name, system, config.normalize, dtype
+            )
+        else:
+            self._refuse_others([*used, *options_of(read_links), *options_of(impair)], "a file")
+            options = self._options(read_links)
+            self._links, self.report = read_links(config.file, system, dtype=dtype, **options)
+        shares = config.validation_share, config.test_share
+        self.splits = split_links(self.report, *shares, config.split_seed)
+
+    def __str__(self) -> str:
+        if self.report is None:
+            return f"random {self._config.model}"
+        sizes = ", ".join(f"{len(self.splits[name]):,} {name}" for name in SPLITS[1:])
+        return f"{self.report}\n  the split has {sizes} links"
+
+    def draw(
+        self, count: int, generator: torch.Generator, num_paths: NumPaths = 3, split: str = "train"
+    ) -> Batch:
+        """Random channels with `num_paths` paths or clusters, or random links of a file's split."""
+        if self.report is None:
+            return self.take(0, count, generator, num_paths)
+        links = self.links(split)
+        chosen = torch.randint(len(links), (count,), generator=generator, device="cpu")
+        return self._impaired(self._links[links[chosen]], generator)
+
+    def take(
+        self,
+        start: int,
+        count: int,
+        generator: torch.Generator,
+        num_paths: NumPaths = 3,
+        split: str = "all",
+    ) -> Batch:
+        """As `draw`, but a file's links come in turn from `start`, and round again at the end."""
+        if self.report is not None:
+            links = self.links(split)
+            turn = torch.arange(start, start + count, device="cpu") % len(links)
+            return self._impaired(self._links[links[turn]], generator)
+        sample = _MODELS[self._config.model]
+        options = self._options(sample) | {"generator": generator, "dtype": self._dtype}
+        return self._impaired(sample(self._system, count, num_paths, **options), generator)
+
+    def links(self, split: str) -> Tensor:
+        """`splits[split]`, which must not be empty."""
+        check_choice("split", split, SPLITS)
+        if not len(self.splits[split]):
+            raise ValueError(
+                f"{self._config.file} has no link in its {split} split; use a file with more "
+                "unrelated links, or change channel.validation_share and channel.test_share"
+            )
+        return self.splits[split]
+
+    def _impaired(self, channel: Paths | Tensor, generator: torch.Generator) -> Batch:
+        options = self._options(impair)
+        if isinstance(channel, Tensor) or options == options_of(impair):
+            return channel
+        return impair(channel, self._system, generator=generator, **options)
+
+    def _options(self, function: Callable) -> dict[str, Any]:
+        return {name: getattr(self._config, name) for name in options_of(function)}
+
+    def _refuse_others(self, used: list[str], source: str) -> None:
+        for name, default in vars(ChannelConfig()).items():
+            if name not in used and (value := getattr(self._config, name)) != default:
+                raise ValueError(f"channel.{name}={value} has no meaning for {source}")
+
+
+def true_count(channel: Batch, system: System) -> Tensor:
+    """What a scheme with `known_count` is told: the paths of each link, up to `max_paths`."""
+    if isinstance(channel, Tensor):
+        raise ValueError("known_count needs channels with paths; a dense channel has no count")
+    return channel.num_paths.clamp_max(system.max_paths)

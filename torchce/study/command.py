@@ -1,0 +1,149 @@
+"""What makes a function a command: its configs, its device, its folder and its errors.
+
+A command `NAME` plugs in with three things:
+
+- a dataclass that extends `schema.CommandConfig` with its own keys;
+- `conf/NAME/config.yaml`, with its experiments in `conf/NAME/experiment/`. It starts as
+  `conf/evaluate/config.yaml` does: `defaults` lists `NAME_schema`, `command`, `_self_`,
+  `experiment: null` and `launcher: null`, `hydra.searchpath` adds `conf/shared/`, and
+  `hydra.help.template` is its `--help`;
+- `COMMAND = Command("NAME", Schema, job)` and a `main` that calls `COMMAND.main()`.
+
+`job(config)` gets an instance of the dataclass, whose `out` is this job's folder: a numbered one
+inside `out` in a sweep, and the same in every process that Lightning starts. It reports a user's
+mistake by raising `ValueError`, `TypeError` or `OSError`. Tests run a command in their own process
+with `job(COMMAND.compose([...]))`.
+"""
+
+import os
+import secrets
+import shutil
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import hydra
+import torch
+from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from torchce.checks import check_choice
+from torchce.study.mistakes import MISTAKES, explain
+
+_STAMP = "TORCHCE_STAMP"
+
+
+def config_folder() -> Path:
+    """`conf/`: inside the package in a wheel, and beside it in a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
+
+
+def _stamp() -> str:
+    """Names a run. The processes that a command starts inherit it."""
+    return os.environ.get(_STAMP) or f"{time.strftime('%Y-%m-%d_%H-%M-%S')}_{secrets.token_hex(2)}"
+
+
+OmegaConf.register_new_resolver("torchce_conf", lambda: str(config_folder()), replace=True)
+OmegaConf.register_new_resolver("torchce_stamp", _stamp, replace=True)
+
+
+@dataclass(frozen=True)
+class Command:
+    """A job with its schema and its configs in `conf/<name>/`."""
+
+    name: str
+    schema: type
+    job: Callable[[Any], Any]
+
+    def __post_init__(self) -> None:
+        ConfigStore.instance().store(f"{self.name}_schema", self.schema)
+
+    def main(self) -> None:
+        """Runs the command line. A mistake ends it with a short message and exit status 1."""
+
+        def task(config: DictConfig) -> None:
+            run = HydraConfig.get()
+            if run.mode == RunMode.MULTIRUN:
+                config.out = run.runtime.output_dir
+                self.job(self.settle(config))
+            else:
+                # Past this point Hydra would add lines of its own to the message.
+                self._briefly(lambda: self.job(self.settle(config)))
+
+        before = {key: os.environ.get(key) for key in (_STAMP, "HYDRA_FULL_ERROR")}
+        os.environ.update({_STAMP: _stamp(), "HYDRA_FULL_ERROR": "1"})
+        try:
+            self._briefly(hydra.main(str(config_folder() / self.name), "config", "1.3")(task))
+        finally:
+            for key, value in before.items():
+                if value is None:
+                    del os.environ[key]
+                else:
+                    os.environ[key] = value
+
+    def compose(self, overrides: Sequence[str] = ()) -> Any:
+        """The config that these command-line arguments give, as an instance of the schema."""
+        with hydra.initialize_config_dir(str(config_folder() / self.name), version_base="1.3"):
+            return self.settle(hydra.compose("config", list(overrides)))
+
+    def settle(self, config: DictConfig) -> Any:
+        """Checks every key against the schema again, since `+key=value` gets past Hydra."""
+        plain = OmegaConf.to_container(config, resolve=True)
+        return OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(self.schema), plain))
+
+    def _briefly(self, action: Callable[[], Any]) -> None:
+        try:
+            action()
+        except MISTAKES as error:
+            if os.environ.get("TORCHCE_TRACEBACK"):
+                raise
+            sys.exit(f"error: {explain(error)}")
+        except KeyboardInterrupt:
+            print("interrupted", file=sys.stderr)
+            sys.exit(130)
+
+
+def choose_device(name: str) -> torch.device:
+    """The device of `device=`, which must exist. `"auto"` is CUDA where there is one."""
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    kind, colon, index = name.partition(":")
+    if name != "cpu" and (kind != "cuda" or (colon and not index.isdecimal())):
+        raise ValueError(f"device must be auto, cpu, cuda or such as cuda:1, got {name!r}")
+    if kind == "cuda" and int(index or 0) >= (found := torch.cuda.device_count()):
+        raise ValueError(f"device={name}, but PyTorch finds {found} CUDA devices; use device=cpu")
+    return torch.device(name)
+
+
+def choose_dtype(precision: str) -> torch.dtype:
+    """The complex dtype of `precision=`."""
+    check_choice("precision", precision, ("single", "double"))
+    return torch.complex64 if precision == "single" else torch.complex128
+
+
+def claim_folder(out: str | Path, outputs: Iterable[str], overwrite: bool) -> Path:
+    """Makes the folder, free of the glob patterns `outputs`. Nothing else in it is touched.
+
+    Raises:
+        FileExistsError: If it holds any of them, unless `overwrite` lets them be deleted.
+    """
+    folder = Path(out).expanduser()
+    earlier = sorted({path for pattern in outputs for path in folder.glob(pattern)})
+    if earlier and not overwrite:
+        raise FileExistsError(
+            f"{folder} already holds {earlier[0].relative_to(folder)}; choose another out=, or "
+            "replace the earlier results with overwrite=true"
+        )
+    for path in earlier:
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path)
+        else:
+            path.unlink(missing_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder

@@ -1,0 +1,59 @@
+"""A user's mistake in a few words."""
+
+import dataclasses
+import difflib
+import re
+
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
+from yaml import YAMLError
+
+MISTAKES = (
+    ValueError,
+    TypeError,
+    OSError,
+    ImportError,
+    HydraException,
+    OmegaConfBaseException,
+    YAMLError,
+)
+
+
+def explain(error: BaseException) -> str:
+    """The cause, without Hydra's account of its search path and of OmegaConf's types."""
+    if isinstance(error, MissingConfigException):
+        return _missing(error)
+    if isinstance(error, OverrideParseException):
+        return (
+            f"cannot read the argument {error.override!r}; write key=value or key=[a,b], and put "
+            "a value with other signs in two pairs of quotes: \"key='a=b (c)'\""
+        )
+    cause: BaseException | None = error
+    while cause is not None and not isinstance(cause, OmegaConfBaseException):
+        cause = (
+            (cause.__cause__ or cause.__context__) if isinstance(cause, HydraException) else None
+        )
+    if cause is None:
+        return str(error).strip()
+    if isinstance(cause, ConfigAttributeError | ConfigKeyError):
+        return _unknown(cause)
+    reason = str(cause).splitlines()[0]
+    return f"{cause.full_key}: {reason}" if cause.full_key else reason
+
+
+def _unknown(error: OmegaConfBaseException) -> str:
+    if not dataclasses.is_dataclass(error.object_type):
+        return f"there is no key {error.full_key}; to add it, put + before the argument"
+    keys = [each.name for each in dataclasses.fields(error.object_type)]
+    close = difflib.get_close_matches(str(error.key), keys, 1)
+    hint = f"did you mean {close[0]}?" if close else f"the keys there are {', '.join(keys)}"
+    return f"there is no key {error.full_key}; {hint}"
+
+
+def _missing(error: MissingConfigException) -> str:
+    name = error.missing_cfg_file or ""
+    if extra := re.match(r"hydra/launcher/(joblib|submitit)", name):
+        return f"this launcher is not installed; run: pip install 'torchce[{extra[1]}]'"
+    if error.options:
+        return f"there is no {name.replace('/', '=')}; choose from {', '.join(error.options)}"
+    return str(error).splitlines()[0]

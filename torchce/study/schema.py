@@ -1,0 +1,115 @@
+"""The config keys that both commands share.
+
+`system.*`, `design.*` and most of `channel.*` are the keyword arguments of the classes and
+functions that receive them, which also check the values.
+"""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, make_dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from torchce.channel.clusters import sample_clusters
+from torchce.channel.files import read_links
+from torchce.channel.impairments import impair
+from torchce.estimators.design import Design
+from torchce.system import System
+
+
+def options_of(function: Callable) -> dict[str, Any]:
+    """The keyword-only arguments of `function` that a config may set, with their defaults."""
+    return {
+        name: list(each.default) if isinstance(each.default, tuple) else each.default
+        for name, each in inspect.signature(function).parameters.items()
+        if each.kind is each.KEYWORD_ONLY and name not in ("generator", "dtype", "device")
+    }
+
+
+def _schema(name: str, *functions: Callable) -> type:
+    options = {key: value for each in functions for key, value in options_of(each).items()}
+    fields = [
+        (key, Any, field(default_factory=partial(list, value)))
+        if isinstance(value, list)
+        else (key, Any, field(default=value))
+        for key, value in options.items()
+    ]
+    schema = make_dataclass(name, fields)
+    schema.__module__ = __name__  # Launchers pickle the schemas.
+    return schema
+
+
+if TYPE_CHECKING:
+    SystemConfig = DesignConfig = ChannelOptions = Any
+else:
+    SystemConfig = _schema("SystemConfig", System)
+    DesignConfig = _schema("DesignConfig", Design)
+    ChannelOptions = _schema("ChannelOptions", sample_clusters, read_links, impair)
+
+
+@dataclass
+class ChannelConfig(ChannelOptions):
+    """Where channels come from, with the options of `sample_clusters`, `load_paths` and `impair`.
+
+    Attributes:
+        model: `"paths"` for the paper's random channels, or `"clusters"`.
+        file: A file or folder to read in their place, or `"sample"` for the one that ships.
+        dense: The name of the array `[B, K, N_UD, N_BS]` in `file`, where that is not plain.
+        validation_share: The share of a file's link groups that is held out for validation.
+        test_share: The same for testing.
+        split_seed: Seeds that split, whatever the run's own seed.
+    """
+
+    model: str = "paths"
+    file: str | None = None
+    dense: str | None = None
+    validation_share: float = 0.1
+    test_share: float = 0.2
+    split_seed: int = 0
+
+
+@dataclass
+class SchemeConfig:
+    """One estimator.
+
+    Attributes:
+        design: The built-in parts of a closed loop.
+        parts: Modules of your own in their place, each as `{_target_: ..., arguments}`.
+        model: Another kind of estimator, such as `{_target_: torchce.OMP}`.
+        checkpoint: A trained closed loop. With `parts` or `model`, it is loaded into that scheme.
+        known_count: Whether the estimator is told the true number of paths.
+    """
+
+    design: DesignConfig = field(default_factory=DesignConfig)
+    parts: dict[str, Any] = field(default_factory=dict)
+    model: dict[str, Any] = field(default_factory=dict)
+    checkpoint: str | None = None
+    known_count: bool = False
+
+
+@dataclass
+class CommandConfig:
+    """What every command has.
+
+    Attributes:
+        system: The link.
+        channel: Where channels come from.
+        seed: Seeds channels and noise.
+        device: `"auto"` is CUDA where there is one; else `"cpu"`, `"cuda"` or `"cuda:1"`.
+        precision: `"single"` or `"double"`.
+        out: The folder for the results.
+        overwrite: Whether earlier results in that folder may be replaced.
+    """
+
+    system: SystemConfig = field(default_factory=SystemConfig)
+    channel: ChannelConfig = field(default_factory=ChannelConfig)
+    seed: int = 0
+    device: str = "auto"
+    precision: str = "single"
+    out: str = "runs/${torchce_stamp:}"
+    overwrite: bool = False
+
+
+def build_system(config: SystemConfig) -> System:
+    """The `System` of a config's `system.*`."""
+    return System(**asdict(config))
