@@ -8,7 +8,7 @@ class OMP(OpenLoopEstimator):
     """Orthogonal matching pursuit on a grid of directions, each subcarrier on its own.
 
     It takes the atom that correlates best with the whitened residual and refits all gains, until
-    an atom explains no more than the best one would in pure noise.
+    an atom explains no more than the best one would by chance.
 
     Args:
         system: The link.

@@ -7,10 +7,11 @@ from torch.nn.functional import pad
 from torchce.channel.factors import Channel, Factors, factorise
 from torchce.channel.grid_paths import GridPaths
 from torchce.channel.steering import phasor
-from torchce.checks import check_finite, check_integer, check_shape
+from torchce.checks import as_samples, check_finite, check_integer, check_shape
 from torchce.draw import Draw
 from torchce.estimators.dictionary import Dictionary, grid_directions
 from torchce.estimators.estimate import Estimate
+from torchce.estimators.grouping import check_count
 from torchce.estimators.pursuit import Support, pursue
 from torchce.estimators.stopping import StoppingRule, worthwhile_margin
 from torchce.radio.air import noise_power_at, sound
@@ -122,18 +123,14 @@ class OpenLoopEstimator(nn.Module):
         system, slots, streams = self.system, self.overhead, self.system.ud_rf_chains
         shape = {"subcarriers": system.subcarriers, "slots": slots, "streams": streams}
         check_shape("samples", samples, batch=None, **shape, symbols=1)
+        samples = as_samples("samples", samples)
         check_finite(samples=samples)
         batch = check_integer("the number of links", len(samples))
-        block, combiner = (
-            each.to(samples.dtype).expand(batch, slots, -1, -1)
-            for each in (sounding.block, sounding.combiner)
-        )
         if sounding.uplink:
             raise ValueError("the baselines estimate from the downlink, got an uplink sounding")
-        design = {"batch": batch, "slots": slots}
-        check_shape("sounding.block", block, **design, antennas=system.bs.antennas, symbols=1)
-        check_shape(
-            "sounding.combiner", combiner, **design, antennas=system.ud.antennas, streams=streams
+        block = _per_link("sounding.block", sounding.block, samples, system.bs.antennas, 1)
+        combiner = _per_link(
+            "sounding.combiner", sounding.combiner, samples, system.ud.antennas, streams
         )
         noise_power = noise_power_at(snr_db, Draw(batch, samples.dtype, samples.device))
         rule = self._stopping_rule(noise_power, num_paths)
@@ -167,19 +164,13 @@ class OpenLoopEstimator(nn.Module):
         return [slice(start, start + size) for start in range(0, batch, size)]
 
     def _stopping_rule(self, noise_power: Tensor, num_paths: int | Tensor | None) -> StoppingRule:
+        limit = torch.full_like(noise_power, self.max_atoms, dtype=torch.long)
         if num_paths is None:
             margin = worthwhile_margin(self._atoms, self.subcarriers // self._pursuits)
-            limit = torch.full_like(noise_power, self.max_atoms, dtype=torch.long)
             return StoppingRule(margin, self.system.max_paths, noise_power, limit)
-        count = torch.as_tensor(num_paths, device=noise_power.device)
-        whole = not (count.is_floating_point() or count.is_complex() or count.dtype == torch.bool)
-        fits = whole and count.shape in ((), (1,), noise_power.shape)
-        if not fits or ((count < 0) | (count > self.max_atoms)).any():
-            raise ValueError(
-                f"num_paths must be an integer from 0 to max_atoms={self.max_atoms}, or one for "
-                f"each of the {len(noise_power)} links, got {num_paths!r}"
-            )
-        return StoppingRule(0.0, 0, noise_power, count.long().expand(len(noise_power)))
+        count, most = check_count(num_paths, len(noise_power), noise_power.device)
+        check_integer("num_paths", most, 0, self.max_atoms)
+        return StoppingRule(0.0, 0, noise_power, torch.zeros_like(limit) + count)
 
     def _receive(self, samples: Tensor, sounding: Sounding, rule: StoppingRule) -> Support:
         """Whitens each symbol's samples and runs the pursuits, for one chunk of links."""
@@ -210,6 +201,15 @@ class OpenLoopEstimator(nn.Module):
             mask,
             self._subset(gain.device),
         )
+
+
+def _per_link(name: str, design: Tensor, samples: Tensor, antennas: int, columns: int) -> Tensor:
+    """A checked part of a sounding, with an entry for each link and slot of the samples."""
+    batch, _, slots = samples.shape[:3]
+    links = 1 if len(design) == 1 else batch
+    check_shape(name, design, batch=links, slots=slots, antennas=antennas, columns=columns)
+    check_finite(**{name: design})
+    return design.to(samples).expand(batch, -1, -1, -1)
 
 
 def _join(parts: list[Support]) -> Support:
