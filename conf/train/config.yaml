@@ -1,0 +1,41 @@
+defaults:
+  - train_schema
+  - command
+  - _self_
+  - experiment: threshold
+  - launcher: null
+
+out: runs/train/${torchce_stamp:}
+
+baselines:
+  paper:
+    known_count: ${estimator.known_count}
+
+hydra:
+  searchpath:
+    - file://${torchce_conf:}/shared
+  help:
+    template: |
+      Learns parts of the closed loop end to end, and compares them with fixed designs.
+
+      Usage: train.py (or torchce-train) [experiment=NAME] [KEY=VALUE ...]
+
+      Experiments, a few minutes each on a CPU:
+        threshold        the path count's threshold, from a start ten times too high (default)
+        pilots           precoders and pilots, for the paper's receivers
+        combiner         both combiners of the full-aperture scheme, in a narrow sector
+        combiner_esprit  both combiners, through the paper's ESPRIT
+        joint            every part of the full-aperture scheme, in a narrow sector
+        joint_file       the same on ray-traced links: channel.file=FILE
+
+      Common keys:
+        out=DIR                    gets best.ckpt, last.ckpt, test.csv, design.mat, tensorboard/
+        resume=true                carries on a stopped run; overwrite=true replaces a run
+        steps=500 batch=32 seed=1  rates.phases=0.1 snr_db=[-10,0,10] num_paths=[1,5]
+        loss=spectral_efficiency   in place of log_nmse
+        estimator.design.learn=[ud_combiner,uplink_pilots]
+        +estimator.parts.threshold._target_=my_module.MyThreshold
+        system.phase_bits=2        any argument of torchce.System
+        device=cpu processes=2     CUDA is the default where there is one; DDP over 2 processes
+
+      --cfg job prints every key with its value. The manual's page "Learning" explains them.

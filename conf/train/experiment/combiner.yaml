@@ -1,0 +1,30 @@
+# @package _global_
+# Both combiners of the full-aperture scheme, for paths in a narrow sector.
+estimator:
+  design:
+    receiver: full_aperture
+    learn: [ud_combiner, bs_combiner]
+baselines:
+  sector_beams:
+    design:
+      receiver: full_aperture
+    parts:
+      ud_combiner:
+        _target_: torchce.study.training.sector.sector_combiner
+        end: ud
+        sector_deg: ${channel.sector_deg}
+        slots: ${estimator.design.slots}
+      bs_combiner:
+        _target_: torchce.study.training.sector.sector_combiner
+        end: bs
+        sector_deg: ${channel.sector_deg}
+        slots: ${estimator.design.slots}
+    known_count: ${estimator.known_count}
+channel:
+  sector_deg: 20
+num_paths: 3
+snr_db: [-25, -20, -15]
+test:
+  snr_db: -20
+steps: 400
+validate_every: 100

@@ -1,0 +1,15 @@
+# @package _global_
+# Both combiners from Algorithm 1, through the paper's ESPRIT, for paths in a narrow sector.
+estimator:
+  design:
+    learn: [ud_combiner, bs_combiner]
+channel:
+  sector_deg: 20
+num_paths: 3
+snr_db: [-25, -20, -15]
+test:
+  snr_db: -20
+rates:
+  phases: 0.03
+steps: 300
+validate_every: 100

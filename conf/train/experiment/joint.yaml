@@ -1,0 +1,19 @@
+# @package _global_
+# Every part of the full-aperture scheme at once, in the setting of `combiner`.
+defaults:
+  - combiner
+  - _self_
+
+estimator:
+  design:
+    learn:
+      - downlink_precoder
+      - downlink_pilots
+      - ud_combiner
+      - threshold
+      - uplink_precoder
+      - uplink_pilots
+      - bs_combiner
+rates:
+  threshold: 0.01
+steps: 300

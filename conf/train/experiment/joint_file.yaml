@@ -1,0 +1,23 @@
+# @package _global_
+# Every part of the full-aperture scheme at once, on the links of a file, a quarter held out.
+estimator:
+  design:
+    receiver: full_aperture
+    learn:
+      - downlink_precoder
+      - downlink_pilots
+      - ud_combiner
+      - threshold
+      - uplink_precoder
+      - uplink_pilots
+      - bs_combiner
+channel:
+  file: sample
+  test_share: 0.25
+snr_db: [-25, -20, -15]
+test:
+  snr_db: -20
+rates:
+  threshold: 0.01
+steps: 300
+validate_every: 100

@@ -1,0 +1,15 @@
+# @package _global_
+# The centred count's threshold, as a function of the SNR, from a start ten times too high.
+estimator:
+  design:
+    count: centred
+    threshold: 10.0
+    learn: [threshold]
+baselines:
+  known_count:
+    known_count: true
+num_paths: [1, 5]
+snr_db: [-10, 0, 10]
+steps: 150
+batch: 32
+validate_every: 25

@@ -1,0 +1,119 @@
+"""The config keys of the training command."""
+
+import math
+import re
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+from torchce.checks import check_choice, check_integer, check_positive
+from torchce.study.schema import CommandConfig, SchemeConfig
+
+LEARNED, START = "learned", "start"
+
+
+@dataclass
+class Rates:
+    """Adam's learning rate for each kind of parameter. A rate of 0 holds that kind still.
+
+    Attributes:
+        phases: Of phase shifters, in radians.
+        baseband: Of the combiners' baseband matrices.
+        pilots: Of the pilots.
+        threshold: Of the threshold's logarithm.
+        other: Of any other parameter in a part of your own.
+    """
+
+    phases: float = 0.3
+    baseband: float = 0.003
+    pilots: float = 0.03
+    threshold: float = 0.1
+    other: float = 0.01
+
+
+@dataclass
+class HeldOut:
+    """Channels that training never sees.
+
+    Attributes:
+        trials: Channels at each SNR. The links of a file repeat, with fresh noise.
+        snr_db: A number or a list; the run's own `snr_db` by default.
+        batch: Channels that go through a scheme at once.
+    """
+
+    trials: int = 100
+    snr_db: Any = None
+    batch: int = 50
+
+
+@dataclass
+class TrainConfig(CommandConfig):
+    """A training run.
+
+    Attributes:
+        estimator: The closed loop that learns.
+        baselines: Fixed schemes to compare it with, by name.
+        num_paths: The paths of each random link, or a range `[low, high]`.
+        snr_db: A number or a list. Each training link draws its own between the extremes.
+        loss: `"log_nmse"` or `"spectral_efficiency"`.
+        streams: Data streams, for spectral efficiency.
+        steps: Optimiser steps, over which the rates fall to 0 along a cosine.
+        batch: Links in each step, on each process.
+        rates: The learning rates at the first step.
+        clip: A gradient is scaled down to at most this norm.
+        validate_every: Steps between validations, each of which writes `last.ckpt`.
+        validation: The channels that pick `best.ckpt`.
+        test: The channels that score it at the end.
+        processes: DDP processes on each node, one for each GPU.
+        nodes: Machines that share the run.
+        resume: Whether to carry on from `last.ckpt`, if `out` has one.
+    """
+
+    estimator: SchemeConfig = field(default_factory=SchemeConfig)
+    baselines: dict[str, SchemeConfig] = field(default_factory=dict)
+    num_paths: Any = 3
+    snr_db: Any = field(default_factory=lambda: [-10, 0, 10])
+    loss: str = "log_nmse"
+    streams: int = 2
+    steps: int = 300
+    batch: int = 16
+    rates: Rates = field(default_factory=Rates)
+    clip: float = 10.0
+    validate_every: int = 50
+    validation: HeldOut = field(default_factory=HeldOut)
+    test: HeldOut = field(default_factory=lambda: HeldOut(trials=1000))
+    processes: int = 1
+    nodes: int = 1
+    resume: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("steps", "batch", "validate_every", "processes", "nodes", "streams"):
+            check_integer(name, getattr(self, name))
+        check_choice("loss", self.loss, ("log_nmse", "spectral_efficiency"))
+        check_positive("clip", self.clip)
+        for kind, rate in vars(self.rates).items():
+            if not 0 <= rate < math.inf:
+                raise ValueError(f"rates.{kind} must be a finite number of at least 0, got {rate}")
+        self.snr_db = _points("snr_db", self.snr_db)
+        for name, held in (("validation", self.validation), ("test", self.test)):
+            check_integer(f"{name}.trials", held.trials)
+            check_integer(f"{name}.batch", held.batch)
+            chosen = self.snr_db if held.snr_db is None else held.snr_db
+            held.snr_db = _points(f"{name}.snr_db", chosen)
+        for name in self.baselines:
+            # Each name becomes a folder of TensorBoard's.
+            if name.lower() in (LEARNED, START) or not re.fullmatch(r"\w[\w-]*", name):
+                raise ValueError(
+                    f"a baseline's name must be letters, digits, _ and -, and neither {LEARNED} "
+                    f"nor {START}, got {name!r}"
+                )
+        if self.resume and self.overwrite:
+            raise ValueError("resume=true keeps a run and overwrite=true replaces it; choose one")
+
+
+def _points(name: str, value: Any) -> list[float]:
+    points = value if isinstance(value, list) else [value]
+    numbers = all(isinstance(each, Real) and not isinstance(each, bool) for each in points)
+    if not points or not numbers or not all(math.isfinite(each) for each in points):
+        raise ValueError(f"{name} must be a finite number or a list of them, got {value!r}")
+    return sorted({float(each) for each in points})

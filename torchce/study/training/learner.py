@@ -1,0 +1,96 @@
+"""The Lightning module: one optimiser step through the whole closed loop."""
+
+import math
+from collections import defaultdict
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+
+from torchce.estimators.closed_loop import ClosedLoopEstimator
+from torchce.estimators.threshold import Threshold
+from torchce.radio.combiners import HybridCombiner
+from torchce.radio.phase_shifters import PhaseShifterNetwork
+from torchce.radio.pilots import Pilots
+from torchce.radio.precoders import MultiBeamPrecoder
+from torchce.study.training.trials import Scheme, Trials
+
+_KINDS: dict[type, str] = {
+    PhaseShifterNetwork: "phases",
+    MultiBeamPrecoder: "phases",
+    HybridCombiner: "baseband",
+    Pilots: "pilots",
+    Threshold: "threshold",
+}
+
+
+class Learner(LightningModule):
+    """Its batches are the numbers of the steps, from which the links and the rates follow.
+
+    So the weights, Adam's moments and one number are all that a run needs to resume exactly.
+
+    Attributes:
+        estimator: The closed loop that learns.
+        optimizer: Adam, with a group for each kind of parameter.
+        last_loss: The latest step's, averaged over the processes.
+        last_norm: The norm of its gradient before clipping.
+    """
+
+    def __init__(self, estimator: ClosedLoopEstimator, trials: Trials) -> None:
+        super().__init__()
+        self.estimator, self.trials, self.config = estimator.train(), trials, trials.config
+        self.last_loss = self.last_norm = math.nan
+        groups: dict[str, list[nn.Parameter]] = defaultdict(list)
+        for name, parameter in estimator.named_parameters():
+            if parameter.requires_grad:
+                owner = estimator.get_submodule(name.rpartition(".")[0])
+                groups[_KINDS.get(type(owner), "other")].append(parameter)
+        if not any(getattr(self.config.rates, kind) for kind in groups):
+            raise ValueError(
+                "nothing would learn: name parts in estimator.design.learn, or give a part of "
+                "your own with parameters, and leave their rates above 0"
+            )
+        self._learning = [parameter for group in groups.values() for parameter in group]
+        self.optimizer = torch.optim.Adam(
+            [{"params": group, "kind": kind} for kind, group in groups.items()], betas=(0.9, 0.99)
+        )
+
+    @property
+    def scheme(self) -> Scheme:
+        """The estimator as it is now."""
+        return Scheme(self.estimator, self.config.estimator.known_count)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return self.optimizer
+
+    def training_step(self, step: int) -> Tensor:
+        decay = (1 + math.cos(math.pi * (step - 1) / self.config.steps)) / 2
+        for group in self.optimizer.param_groups:
+            group["lr"] = getattr(self.config.rates, group["kind"]) * decay
+        loss = self.trials.training_loss(self.scheme, step, self.global_rank, self.device)
+        self._step, self._loss = step, loss.detach().clone()
+        # DDP waits for a gradient of every parameter, and a batch in which no path is found gives
+        # some of them none.
+        return loss + 0 * sum(parameter.sum().real for parameter in self._learning)
+
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
+        # Both numbers are the same on every process, so all of them stop together.
+        self.last_loss = float(self.trainer.strategy.reduce(self._loss))
+        if not math.isfinite(self.last_loss):
+            self._stop(f"the loss is {self.last_loss}")
+        gradients = {n: p.grad for n, p in self.estimator.named_parameters() if p.grad is not None}
+        norm = nn.utils.get_total_norm(gradients.values())
+        self.last_norm = float(norm)
+        if not math.isfinite(self.last_norm):
+            broken = [name for name, each in gradients.items() if not each.norm().isfinite()]
+            self._stop(f"the gradient of {', '.join(broken) or 'the loss'} is not finite")
+        nn.utils.clip_grads_with_norm_(self._learning, self.config.clip, norm)
+
+    def _stop(self, cause: str) -> None:
+        if not self.trainer.is_global_zero:
+            raise SystemExit(1)
+        raise ValueError(
+            f"{cause} at step {self._step}, so training stopped; the checkpoints in "
+            f"{self.config.out} are from before that step"
+        )
