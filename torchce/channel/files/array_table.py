@@ -39,14 +39,15 @@ def read_array_table(
     values, labels, notes, warnings = _arrange(values, found, options.link_axis, matlab)
     rays = table_rays(format, found, values, names, options)
 
-    pose = {name: _per_link(named[name], rays.links) for name in POSES if name in named}
+    given = ((name, _per_link(named[name], rays.links)) for name in POSES if name in named)
+    pose = {name: triples for name, triples in given if triples is not None}
     groups = rays.groups
     if "group" in labels:
         groups = labels["group"]
     elif {"transmitter", "receiver"} <= labels.keys():
         groups = node_pairs(labels["transmitter"], labels["receiver"])
-    elif groups is None and pose.get("tx_pos") is not None and pose.get("rx_pos") is not None:
-        groups = node_pairs(pose["tx_pos"], pose["rx_pos"])  # type: ignore[arg-type]
+    elif groups is None and {"tx_pos", "rx_pos"} <= pose.keys():
+        groups = node_pairs(pose["tx_pos"], pose["rx_pos"])
     return replace(
         rays,
         groups=groups,

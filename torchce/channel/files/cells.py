@@ -56,7 +56,7 @@ class _Labels:
         self._codes: dict[str, int] = {}
 
     def read(self, name: str, cells: Sequence[str], lines: Sequence[int]) -> np.ndarray:
-        codes, cells = self._codes, [cell.strip() for cell in cells]
+        codes, cells = self._codes, [" ".join(cell.split()) for cell in cells]
         if "" in cells:
             raise ValueError(f"line {lines[cells.index('')]}: {name} is empty; every row needs one")
         return np.array([codes.setdefault(cell, len(codes)) for cell in cells])

@@ -22,7 +22,7 @@ _UE_COLUMNS = ["phase_deg", "delay_s", "power_dbm"] + [
 ]
 # A comma comes after the separators that leave it free to be the decimal mark.
 _SEPARATORS = ";\t|, "
-_NO_DATA = re.compile(r"""\s*"?(#(?!N/A)|%|//)|[-\s,;|:="+]*$""")
+_NO_DATA = re.compile(r"""\s*"?(#(?!N/A)|%)|[-\s,;|:="+]*$""")
 _TITLE_LINES = 200
 
 
@@ -111,7 +111,7 @@ def _find_header(head: Sequence[Line], options: Options) -> tuple[int, str, list
     """The line, separator and names under which the most columns are recognised."""
     most, best = 1, None
     for number, line in head:
-        line = re.sub(r"^\s*(#+|%+|//) *", "", line)
+        line = re.sub(r"^\s*(#+|%+) *", "", line)
         for separator in _SEPARATORS:
             # Between spaces, a unit in brackets belongs to the name before it.
             joined = re.sub(r" (?=[(\[])", "", line) if separator == " " else line

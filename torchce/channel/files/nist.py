@@ -136,7 +136,9 @@ def read_trace(text: Text) -> Rays:
         with naming(f"line {first}"):
             steps.add(first, fields)
     rays = steps.rays()
-    return replace(rays, groups=np.zeros(rays.links, dtype=int), warnings=text.warnings)
+    return replace(
+        rays, groups=np.zeros(rays.links, dtype=int), warnings=rays.warnings + text.warnings
+    )
 
 
 def find_output(folder: Path) -> list[Path]:

@@ -34,12 +34,10 @@ class Numbers:
             lines: The line of each cell, for messages.
         """
         plain = self._with_points(name, cells, lines)
-        for kind in (float, complex):
-            try:
-                return np.fromiter(map(kind, plain), kind, len(cells))
-            except ValueError:
-                continue
-        values = [parse(cell) for cell in plain]
+        try:
+            return np.fromiter(map(float, plain), float, len(cells))
+        except ValueError:
+            values = [parse(cell) for cell in plain]
         if None in values:
             row = values.index(None)
             raise ValueError(f"line {lines[row]}: {name} is {excerpt(cells[row])}, not a number")

@@ -22,7 +22,9 @@ def place(
 ) -> tuple[Paths, Report]:
     """The links that keep a path, and the account of everything else."""
     if not len(rays.link):
-        raise ValueError(f"none of its {rays.links:,} links has a path with all its values")
+        raise ValueError(
+            "; ".join([f"none of its {rays.links:,} links has a path", *rays.warnings])
+        )
     size = abs(rays.gain)
     # Strongest first within each link, so that a link's first entry is its strongest path.
     by_size = np.lexsort((-size, rays.link))
@@ -43,8 +45,6 @@ def place(
         if not options.keep_behind:
             drop(f"behind the {end.upper()}'s panel", seen[end][:, 0] < _GRAZING)
     warnings = _check_facing(seen, strongest, unstated, options.keep_behind)
-    if rays.incomplete:
-        warnings += ("some paths have only part of their values",)
 
     delay = rays.delay - _least(rays.delay, rays, keep)
     late = delay > system.max_delay * (1 + 1e-9)

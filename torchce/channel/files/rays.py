@@ -109,14 +109,15 @@ def collect(
                 f"{field.name} has shape {list(field.values.shape)} but the gains have "
                 f"{list(gain.shape)}; every field needs one value for each path"
             )
-        if field.values.dtype.kind == "c":
+        if np.iscomplexobj(field.values) and (abs(field.values.imag) > 0).any():
             raise ValueError(f"{field.name} must be real, but it holds complex numbers")
     no_gain, no_delay = (gain == 0) | np.isnan(gain), (delay.values == -1) | np.isnan(delay.values)
     whole = ~no_gain & ~no_delay & np.isfinite(gain)
     for field in fields:
         whole &= np.isfinite(field.values)
     padding = (gain == 0) | (delay.values == -1) | (no_gain & (no_delay | (delay.values == 0)))
-    index = np.flatnonzero(whole)
+    index, partial = np.flatnonzero(whole), np.flatnonzero(~whole & ~padding)
+    warnings = tuple(_describe(int(path), fields, lines) for path in partial[:1])
     if link is None or links is None:
         links, link = len(gain), index // max(gain.shape[1], 1)
     else:
@@ -140,7 +141,8 @@ def collect(
         _convert(delay, index, -_LONGEST_DELAY, _LONGEST_DELAY, place),
         angles(*departure),
         angles(*arrival),
-        incomplete=int((~whole & ~padding).sum()),
+        incomplete=len(partial),
+        warnings=warnings,
         **known,
     )
 
@@ -158,15 +160,23 @@ def join(parts: Sequence[Rays], groups: np.ndarray) -> Rays:
         ),
         groups=groups,
         incomplete=sum(part.incomplete for part in parts),
-        warnings=tuple(text for part in parts for text in part.warnings),
+        warnings=tuple(text for part in parts for text in part.warnings)[:5],
     )
+
+
+def _describe(path: int, fields: Sequence[Field], lines: np.ndarray | None) -> str:
+    """Where the first incomplete path is, and what it lacks."""
+    index = [int(i) for i in np.unravel_index(path, fields[0].values.shape)]
+    place = f"index {index}" if lines is None else f"line {lines[path]}"
+    name = next((f.name for f in fields if not np.isfinite(f.values.flat[path])), "the gain")
+    return f"{place}: {name} is missing or infinite; every such path was dropped"
 
 
 def _convert(
     field: Field, index: np.ndarray, low: float, high: float, place: Callable[[int], str]
 ) -> np.ndarray:
     scale = SCALE[field.unit]
-    values = field.values.reshape(-1)[index].astype(float) * scale
+    values = field.values.reshape(-1)[index].real.astype(float) * scale
     wrong = np.flatnonzero((values < low) | (values > high))
     if len(wrong):
         kind = "a zenith angle" if field.zenith else "it"

@@ -81,7 +81,7 @@ def table_rays(
         warnings.append("every angle is under 6.3 degrees; check that they are not radians")
     if 0 < abs(rays.delay).max(initial=0) < 1e-11:
         warnings.append(f"every delay is under 0.01 ns; check that they are in {delay.unit}")
-    return replace(rays, notes=tuple(notes), warnings=tuple(warnings))
+    return replace(rays, notes=tuple(notes), warnings=(*rays.warnings, *warnings))
 
 
 def _links(values: Mapping[str, np.ndarray]) -> tuple[np.ndarray, int, np.ndarray | None]:

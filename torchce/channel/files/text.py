@@ -16,12 +16,15 @@ _MARKS = (
 )
 # Byte-order marks of files that were joined, zero-width spaces, and DOS's end-of-file mark.
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+# A byte that is not UTF-8 is read as Latin-1. Only the degree and micro signs matter, and the
+# Windows code pages agree on those.
+_CLEAN = _INVISIBLE | {0xDC00 + byte: byte for byte in range(128, 256)}
 
 Line = tuple[int, str]
 
 
 class Text:
-    """The lines of a file that are not blank, as (number from 1, text without its ending).
+    """The lines of a file as (number from 1, text), without blank ones, `//` and code fences.
 
     Attributes:
         warnings: Once every line was read, a warning if the last one may have been cut short.
@@ -35,8 +38,8 @@ class Text:
         self.warnings: tuple[str, ...] = ()
 
     def __iter__(self) -> Iterator[Line]:
-        # A byte that does not decode stays visible, for the message about its line.
-        with self._file.open(encoding=self._encoding, errors="backslashreplace") as stream:
+        errors = "surrogateescape" if self._encoding == "utf-8" else "replace"
+        with self._file.open(encoding=self._encoding, errors=errors) as stream:
             number, line = 0, ""
             for number, line in enumerate(iter(lambda: stream.readline(limits.MAX_LINE), ""), 1):
                 if len(line) == limits.MAX_LINE:
@@ -44,8 +47,8 @@ class Text:
                         f"line {number} passes the limit of {limits.MAX_LINE:,} characters"
                     )
                 if not line.isascii() or line[-1] == "\x1a":
-                    line = line.translate(_INVISIBLE)
-                if line and not line.isspace():
+                    line = line.translate(_CLEAN)
+                if line and not line.isspace() and not line.startswith(("```", "//")):
                     yield number, line.removesuffix("\n")
         if line[-1:].strip():
             self.warnings = (
@@ -65,11 +68,7 @@ def _encoding(start: bytes) -> str:
         # Digits in UTF-16 have a zero in every other byte.
         even, odd = (start[first::2].count(0) > len(start) / 4 for first in (0, 1))
         encoding = "utf-8" if even == odd else "utf-16-be" if even else "utf-16-le"
-    try:
-        text = codecs.getincrementaldecoder(encoding)().decode(start)
-    except UnicodeDecodeError:
-        # Only the degree and micro signs matter, and Windows code pages agree on those.
-        encoding, text = "latin-1", start.decode("latin-1")
+    text = start.decode(encoding, "replace")
     if any(character in text for character in "\0\1\2\3\4\5\6"):
         raise ValueError(
             f"it begins with the bytes {start[:8]!r}, and is neither text nor a NumPy, MATLAB or "
