@@ -38,7 +38,7 @@ __all__ = [
     "parameter_errors",
     "sample_clusters",
     "sample_paths",
-    "save_paths",
     "save_estimator",
+    "save_paths",
     "spectral_efficiency",
 ]

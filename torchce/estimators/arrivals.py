@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from torchce.channel.steering import direction_to_angles
-from torchce.estimators.scaling import link_scale
-from torchce.radio.sounding import whitener
+from torchce.radio.sounding import mix_streams, whitener
 
 
 @dataclass(frozen=True)
@@ -29,18 +28,16 @@ class Observation:
         """The samples as `[B, slots * streams, symbols, K]`."""
         return self.samples.permute(0, 2, 3, 4, 1).flatten(1, 2)
 
-    def whitened(self) -> tuple[Tensor, Tensor, Tensor]:
-        """An equivalent observation with white noise, and each link near unit scale.
+    def whitened(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Makes the noise white in `outputs [B, slots * streams, ...]`.
 
         Returns:
-            Outputs `[B, M, symbols, K]`; the matrix `[M, antennas]` that gives them from the
-            antennas' signals; and `[B]`, what each link was divided by.
+            The new outputs, and the matrix `[slots * streams, antennas]` that gives them from the
+            antennas' signals.
         """
-        whiten, scale = whitener(self.combiner), link_scale("samples", self.samples)
-        slots = self.samples.permute(0, 2, 3, 4, 1)
-        outputs = (whiten / scale.view(-1, 1, 1, 1)) @ slots.flatten(3)
-        matrix = (whiten @ self.combiner.mH).flatten(0, 1)
-        return outputs.view(slots.shape).flatten(1, 2), matrix, scale
+        whiten = whitener(self.combiner)
+        white = mix_streams(whiten, outputs.reshape(len(outputs), *whiten.shape[:2], -1))
+        return white.view(outputs.shape), (whiten @ self.combiner.mH).flatten(0, 1)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from torchce.checks import check_choice, check_integer, check_positive
 from torchce.draw import seeded_draw
 from torchce.estimators.esprit.receivers import DownlinkESPRIT, UplinkESPRIT
 from torchce.estimators.esprit.shift_invariance import SOLVERS
-from torchce.estimators.esprit.subspace import SUBSPACES
+from torchce.estimators.esprit.unitary import SUBSPACES
 from torchce.estimators.full_aperture.receiver import FullApertureReceiver
 from torchce.estimators.pairing import Pairing
 from torchce.estimators.path_count import PathCount

@@ -45,26 +45,26 @@ class Pairing(nn.Module):
             raise ValueError("the BS's receiver must estimate delays, but its Arrivals has none")
         system, width = self.system, ud.shape[1]
         directions, delay = widened(bs.directions, width), widened(bs.delay, width)
-        outputs, matrix, scale = observation.whitened()
-        heard = (steering(-directions, system.bs_array).mT @ matrix.mT).mT
         turn = vandermonde(system.phase_slope * delay, system.subcarriers)
+        outputs = observation.outputs
+        by_delay = (outputs.flatten(1, 2) @ turn.conj()).unflatten(1, outputs.shape[1:3])
+        by_delay, matrix = observation.whitened(by_delay)
+        heard = (steering(-directions, system.bs_array).mT.contiguous() @ matrix.mT).mT
         sent = block.mT @ steering(ud, system.ud_array)
-
-        matched = (outputs.flatten(1, 2) @ turn.conj()).unflatten(1, outputs.shape[1:3])
-        matched = (matched * heard.conj()[:, :, None]).sum(1)
+        matched = (by_delay * heard.conj()[:, :, None]).sum(1)
         heard, turn, sent, matched = map(in_double, (heard, turn, sent, matched))
         terms = (
             (heard.mH @ heard) * (turn.mH @ turn),
             sent.mH @ sent,
             matched.mT @ sent.conj(),
-            observation.noise_power / scale / scale,
+            observation.noise_power,
         )
         with torch.no_grad():
             unpaired = torch.arange(width, device=ud.device).expand(len(ud), width)
             order = by_count(self._order, num_paths, unpaired, *terms)
         gain = by_count(self._gains, num_paths, outputs.new_zeros(len(ud), width), order, *terms)
         paired = ud.take_along_dim(order[..., None], 1)
-        return Paths(gain * scale[:, None], delay, paired, directions, count_mask(num_paths, ud))
+        return Paths(gain, delay, paired, directions, count_mask(num_paths, ud))
 
     def _order(self, count: int, bs: Tensor, ud: Tensor, match: Tensor, noise: Tensor) -> Tensor:
         bs, ud, match = (each[:, :count, :count] for each in (bs, ud, match))

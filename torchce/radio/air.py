@@ -9,7 +9,7 @@ from torch import Tensor
 from torchce.channel.factors import Factors
 from torchce.channel.steering import phasor
 from torchce.draw import Draw
-from torchce.radio.sounding import Sounding, noise_factor
+from torchce.radio.sounding import Sounding, mix_streams, noise_factor
 
 
 def noise_power_at(snr_db: float | Tensor, draw: Draw) -> Tensor:
@@ -53,29 +53,34 @@ def sound(channel: Factors, sounding: Sounding, noise_power: Tensor, draw: Draw)
     if channel.subcarriers is not None:
         raise ValueError("a channel that covers only some subcarriers cannot be sounded")
     code = zadoff_chu(channel.gain.shape[1], draw.dtype, draw.device)
-    signal = _propagate(channel, sounding, code)
-    batch, slots, streams, symbols, subcarriers = signal.shape
+    heard, sent = _propagate(channel, sounding, code)
+    _, slots, _, streams = sounding.combiner.shape
     colour = noise_factor(sounding.combiner) * _root(noise_power).view(-1, 1, 1, 1)
-    noise = draw.normal(slots, streams, symbols * subcarriers)
-    received = torch.baddbmm(
-        signal.reshape(batch * slots, streams, -1), colour.flatten(0, 1), noise.flatten(0, 1)
-    )
-    return (received.view(signal.shape) * code.conj().resolve_conj()).permute(0, 4, 1, 2, 3)
+    received = mix_streams(colour, draw.normal(slots, streams, sent.shape[-1]))
+    # Adding in place saves a pass over the samples, and as much memory as they take.
+    received = received.view(len(sent), -1, sent.shape[-1]).baddbmm_(heard, sent)
+    received = received.view(draw.batch, slots, streams, -1, len(code))
+    return received.mul_(code.conj_physical()).permute(0, 4, 1, 2, 3)
 
 
-def _propagate(channel: Factors, sounding: Sounding, code: Tensor) -> Tensor:
-    """The noise-free samples as `[B, slots, streams, symbols, K]`, through the factors alone."""
-    receive, transmit = (
-        (channel.bs.conj(), channel.ud) if sounding.uplink else (channel.ud, channel.bs.conj())
-    )
-    # Axes: b link, k subcarrier, m slot, s stream, o symbol, l path, r and t antennas.
-    combiner, gain = sounding.combiner.conj(), channel.gain * code[:, None]
-    sent = torch.einsum("bktl,bmto->bmlok", transmit, sounding.block) * gain.mT[:, None, :, None]
+def _propagate(channel: Factors, sounding: Sounding, code: Tensor) -> tuple[Tensor, Tensor]:
+    """Two factors of the noise-free samples, for each link and each block that is radiated.
+
+    Returns:
+        `[B * blocks, outputs, inner]` and `[B * blocks, inner, symbols * K]`.
+    """
+    ud, bs = channel.ud, channel.bs.conj()
+    receive, transmit = (bs, ud) if sounding.uplink else (ud, bs)
+    # Axes: b link, k subcarrier, m block, s output, o symbol, l path, r and t antennas.
+    gain = (channel.gain * code[:, None]).mT[:, None, :, None]
+    sent = torch.einsum("bktl,bmto->bmlok", transmit, sounding.block) * gain
+    heard = sounding.combiner.mH.flatten(1, 2)
     if receive.shape[1] > 1:
-        at_antennas = torch.einsum("bkrl,bmlok->bmrok", receive, sent)
-        return torch.einsum("bmrs,bmrok->bmsok", combiner, at_antennas)
-    heard = torch.einsum("bmrs,brl->bmsl", combiner, receive[:, 0])
-    return torch.einsum("bmsl,bmlok->bmsok", heard, sent)
+        sent = torch.einsum("bkrl,bmlok->bmrok", receive, sent)
+    else:
+        heard = torch.einsum("bsr,brl->bsl", heard, receive[:, 0])
+    heard = heard.expand(len(sent), -1, -1).unflatten(1, (sent.shape[1], -1))
+    return heard.flatten(0, 1), sent.flatten(3).flatten(0, 1)
 
 
 def _root(power: Tensor) -> Tensor:

@@ -1,67 +1,82 @@
-"""The fast path: subspace iteration on a smoothed matrix that is never formed."""
+"""Products with the smoothed matrix, which is block Hankel and so need never be formed.
 
-from collections.abc import Sequence
+Along the last axis of the grid a product is a correlation, done by FFT. Along the others it is a
+short sum over the shifts.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
+from torch.fft import fft, ifft
 
-from torchce.estimators.esprit.real_valued import to_complex, to_real
-from torchce.estimators.esprit.smoothing import smooth
-from torchce.linalg import dominant_eigenvectors
-from torchce.linalg.regularised import in_double, inverse_root
-
-ROUNDS = 3
-EXTRA = 0
-POWER = 1
-FLOOR = 1.0
-
-
-def iterated_subspace(y: Tensor, smoothing: Sequence[int], rank: int) -> Tensor:
-    hankel = Hankel(y, smoothing)
-    right = hankel.adjoint(hankel.start(rank + EXTRA))
-    subspace = _leading(to_real(hankel.times(_orthonormal(right))), rank)
-    for _ in range(ROUNDS - 1):
-        right = hankel.adjoint(hankel.to_bins(to_complex(subspace)))
-        subspace = _leading(to_real(hankel.times(_orthonormal(right))), rank)
-    return subspace
+from torchce.estimators.esprit.smoothing import window_sizes
 
 
 class Hankel:
+    """The smoothed matrix of `y [B, M_1, ..., M_R, N]`.
+
+    Its rows run over (window of the other axes, window of the last axis), and its columns over
+    (shift of the other axes, snapshot, shift of the last axis). Vectors keep the last axis apart.
+    """
+
     def __init__(self, y: Tensor, smoothing: Sequence[int]) -> None:
-        self.length, self.shifts = y.shape[1], smoothing[0]
-        self.window = self.length - self.shifts + 1
-        bins = torch.fft.fft(y, dim=1).contiguous()
-        self.blocks = smooth(bins.flatten(0, 1), smoothing[1:]).unflatten(0, bins.shape[:2])
-        self.energy = torch.view_as_real(bins).square().flatten(2).sum(-1)
+        self.spectrum = fft(y.mT)
+        *self.window, self.length = window_sizes(y.shape[1:-1], smoothing)
+        *self.smoothing, self.shifts = smoothing
 
-    def start(self, rank):
-        g = torch.Generator().manual_seed(0)
-        mix = torch.randn(
-            self.length, self.blocks.shape[-1], rank, generator=g, dtype=self.blocks.dtype
-        )
-        e = self.energy
-        floor = e.median(-1, keepdim=True).values * FLOOR
-        w = ((e - floor).clamp_min(0) / e + 1e-3) ** POWER / e
-        return (self.blocks @ mix) * w[..., None, None]
+    def times(self, right: Tensor) -> Tensor:
+        """`[B, P, columns, shifts]` gives `[B, P, window * length]`."""
+        bins = ifft(right, self.spectrum.shape[-1])
+        weights = bins.view(*bins.shape[:3], *[1] * len(self.window), -1).unbind(2)
+        columns = [column[:, None] for part in self._windows() for column in part.unbind(-2)]
+        total = columns[0] * weights[0]
+        for column, weight in zip(columns[1:], weights[1:], strict=True):
+            total.addcmul_(column, weight)
+        return ifft(total)[..., : self.length].flatten(2)
 
-    def to_bins(self, left):
-        return torch.fft.fft(left.unflatten(1, (self.window, -1)), self.length, dim=1)
+    def seen_through(self, beams: Tensor) -> "Blocks":
+        """The small matrix that is left when `beams [B, P, M_1, ..., M_(R-1)]` combine the window."""
+        beams = beams[(..., *map(slice, self.window))]
+        placed = [torch.nn.functional.pad(beams, margins) for margins in self._margins()]
+        rows = torch.stack(placed, 2).view(len(beams), -1, self.flat.shape[1])
+        spectra = (rows @ self.flat).view(*beams.shape[:2], -1, self.spectrum.shape[-1])
+        return Blocks(spectra, self.length, self.shifts)
 
-    def adjoint(self, bins):
-        return torch.fft.fft(self.blocks.mH @ bins, dim=1)[:, : self.shifts].flatten(1, 2)
+    @property
+    def flat(self) -> Tensor:
+        """The unsmoothed spectrum as `[B, M_1 ... M_(R-1), N * bins]`."""
+        return self.spectrum.reshape(len(self.spectrum), -1, math.prod(self.spectrum.shape[-2:]))
 
-    def times(self, right):
-        bins = torch.fft.ifft(right.unflatten(1, (self.shifts, -1)), self.length, dim=1)
-        return torch.fft.ifft(self.blocks @ bins, dim=1)[:, : self.window].flatten(1, 2)
+    def _offsets(self) -> Iterator[tuple[int, ...]]:
+        return itertools.product(*map(range, self.smoothing))
+
+    def _windows(self) -> Iterator[Tensor]:
+        for offset in self._offsets():
+            cuts = [slice(at, at + size) for at, size in zip(offset, self.window, strict=True)]
+            yield self.spectrum[(slice(None), *cuts)]
+
+    def _margins(self) -> Iterator[list[int]]:
+        for offset in self._offsets():
+            axes = list(zip(offset, self.smoothing, strict=True))[::-1]
+            yield [margin for at, shifts in axes for margin in (at, shifts - 1 - at)]
 
 
-def _orthonormal(vectors: Tensor) -> Tensor:
-    precise = in_double(vectors)
-    return vectors @ inverse_root(precise.mH @ precise, 1e-14).mH.to(vectors.dtype)
+class Blocks:
+    """A matrix of Hankel blocks, each given by its spectrum: `[B, rows, columns, bins]`."""
 
+    def __init__(self, spectra: Tensor, length: int, shifts: int) -> None:
+        self.spectra, self.length, self.shifts = spectra, length, shifts
+        self.conjugates = spectra.conj_physical()
 
-def _leading(vectors: Tensor, rank: int) -> Tensor:
-    precise = in_double(vectors)
-    gram = precise.mT @ precise
-    axes = dominant_eigenvectors(gram, rank)
-    return vectors @ (axes @ inverse_root(axes.mT @ gram @ axes, 1e-14).mT).to(vectors.dtype)
+    def times(self, right: Tensor) -> Tensor:
+        """`[B, P, columns, shifts]` gives `[B, P, rows, length]`."""
+        bins = ifft(right, self.spectra.shape[-1])
+        return ifft((self.spectra[:, None] * bins[:, :, None]).sum(3))[..., : self.length]
+
+    def adjoint(self, left: Tensor) -> Tensor:
+        """The conjugate transpose of `times`, up to a positive scale."""
+        bins = fft(left, self.spectra.shape[-1])
+        return fft((self.conjugates[:, None] * bins[:, :, :, None]).sum(2))[..., : self.shifts]

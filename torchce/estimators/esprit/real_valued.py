@@ -13,17 +13,13 @@ def to_real(matrix: Tensor) -> Tensor:
 
     Up to scale and an orthogonal mixing of columns, this is `Q^H [Y, Pi conj(Y) Pi] Q`.
     """
-    plus, minus = matrix.real + matrix.imag, matrix.real - matrix.imag
-    return torch.cat([plus + minus.flip(-2), plus.flip(-2) - minus], -1) / 2
+    # Working on rows keeps the long axis contiguous.
+    real, imag = matrix.mT.real, matrix.mT.imag
+    plus, minus = real + imag, real - imag
+    return torch.cat([plus + minus.flip(-1), plus.flip(-1) - minus], -2).mul_(0.5).mT
 
 
 def covariance_to_real(covariance: Tensor) -> Tensor:
     """`Re(Q^H C Q)`, which is `to_real(Y) to_real(Y)^T` for `C = Y Y^H`."""
-    real, imag = covariance.real, covariance.imag
+    real, imag = covariance.real.contiguous(), covariance.imag.contiguous()
     return (real + real.flip(-2, -1) + imag.flip(-1) - imag.flip(-2)) / 2
-
-
-def to_complex(vectors: Tensor) -> Tensor:
-    """`Q vectors`, for real `[..., M, L]`."""
-    mirrored = vectors.flip(-2)
-    return torch.complex(vectors + mirrored, vectors - mirrored) / 2

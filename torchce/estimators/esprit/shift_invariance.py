@@ -12,19 +12,41 @@ from torchce.linalg.regularised import identity_like, in_double, loaded, solve
 SOLVERS = ("tls", "ls")
 
 
-def solve_shift_invariance(subspace: Tensor, window: Sequence[int], solver: str) -> Tensor:
+def solve_shift_invariance(
+    subspace: Tensor, window: Sequence[int], solver: str, guard: bool = False
+) -> Tensor:
     """`Phi_r` with `K_1r E Phi_r = K_2r E` along each axis `r`, in double precision.
 
     Its eigenvalues are `tan(mu_r / 2)`. Under the `Q` of `real_valued`, `K_1 = J_1 + J_2` and
     `K_2 = (J_1 - J_2) Pi`, where `J_1` and `J_2` drop the last and the first layer of the axis.
 
-    Shape:
-        subspace: Real `[B, window, L]`. The output is `[B, R, L, L]`.
+    Args:
+        subspace: Real `[B, window, L]`.
+        window: The sizes of its axes.
+        solver: `"tls"` or `"ls"`.
+        guard: Whether TLS gives way to LS along an axis where it has no clear solution. That is
+            for iterated subspaces: after an over-count their spare vectors are whiter than the
+            SVD's, and TLS would blow them up at the cost of the true paths.
+
+    Returns:
+        `[B, R, L, L]`.
     """
-    rank = subspace.shape[-1]
     gram = torch.stack([_gram(subspace.mT, window, axis) for axis in range(len(window))], 1)
+    rank = subspace.shape[-1]
     if solver == "ls":
-        return solve(loaded(gram[..., :rank, :rank], 1e-15), gram[..., :rank, rank:])
+        return _least_squares(gram, rank)
+    if not guard:
+        return _total_least_squares(gram, rank)
+    values = torch.linalg.eigvalsh(gram.detach())[..., None, None]
+    unclear = values[:, :, rank - 1] > values[:, :, rank] / 2
+    return _least_squares(gram, rank).where(unclear, _total_least_squares(gram, rank))
+
+
+def _least_squares(gram: Tensor, rank: int) -> Tensor:
+    return solve(loaded(gram[..., :rank, :rank], 1e-15), gram[..., :rank, rank:])
+
+
+def _total_least_squares(gram: Tensor, rank: int) -> Tensor:
     # The rows of [K_1 E, K_2 E] lie closest to the span of [I, Phi].
     left, right = dominant_eigenvectors(gram, rank).mT.split(rank, -1)
     # A frequency of pi makes `left` singular. The nudge turns that pole into a large value.

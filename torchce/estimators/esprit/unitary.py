@@ -1,18 +1,23 @@
 """Algorithm 2, from samples to paired frequencies."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from torch import Tensor, nn
 
-from torchce.checks import as_samples, check_choice, check_integer
+from torchce.checks import as_samples, check_choice, check_finite, check_integer
 from torchce.estimators.esprit.diagonalisation import paired_frequencies
+from torchce.estimators.esprit.iteration import iterated_subspace
 from torchce.estimators.esprit.shift_invariance import SOLVERS, solve_shift_invariance
 from torchce.estimators.esprit.smoothing import window_sizes
-from torchce.estimators.esprit.subspace import SUBSPACES
+from torchce.estimators.esprit.subspace import covariance_subspace, svd_subspace
 from torchce.estimators.grouping import Count, by_count, check_count
-from torchce.estimators.scaling import to_safe_scale
 from torchce.system import identifiable_paths
+
+SUBSPACES = ("fast", "svd")
+# Up to this many grid points, decomposing the covariance costs no more than iterating.
+_SMALL_GRID = 256
 
 
 class UnitaryESPRIT(nn.Module):
@@ -23,7 +28,8 @@ class UnitaryESPRIT(nn.Module):
 
     Args:
         smoothing: How many shifts of the window along each axis; 1 is no smoothing.
-        subspace: `"fast"` never forms the smoothed matrix; `"svd"` decomposes it exactly.
+        subspace: `"fast"` never forms the smoothed matrix: it is exact on grids of up to 256
+            points, and iterates on larger ones. `"svd"` decomposes that matrix.
         solver: `"tls"` or `"ls"`, for the shift-invariance equations.
     """
 
@@ -58,13 +64,24 @@ class UnitaryESPRIT(nn.Module):
                 f"num_paths={most} is more paths than can be identified: y of shape "
                 f"{list(y.shape)} with smoothing={self.smoothing} resolves at most {limit}"
             )
+        check_finite(y=y)
         empty = y.real.new_zeros(len(y), most, len(self.smoothing))
-        return by_count(self._estimate, count, empty, to_safe_scale("y", y))
+        return by_count(self._estimate, count, empty, y)
 
     def _estimate(self, num_paths: int, y: Tensor) -> Tensor:
-        subspace = SUBSPACES[self.subspace](y, self.smoothing, num_paths)
-        window = window_sizes(y.shape[1:-1], self.smoothing)
-        return paired_frequencies(solve_shift_invariance(subspace, window, self.solver))
+        # The order of the axes is free, and every step is quickest with the longest one last.
+        axes = sorted(range(len(self.smoothing)), key=lambda axis: y.shape[axis + 1])
+        y = y.permute(0, *(axis + 1 for axis in axes), -1)
+        smoothing = [self.smoothing[axis] for axis in axes]
+        if self.subspace == "svd":
+            route = svd_subspace
+        elif math.prod(y.shape[1:-1]) <= _SMALL_GRID:
+            route = covariance_subspace
+        else:
+            route = iterated_subspace
+        subspace, window = route(y, smoothing, num_paths), window_sizes(y.shape[1:-1], smoothing)
+        phi = solve_shift_invariance(subspace, window, self.solver, route is iterated_subspace)
+        return paired_frequencies(phi)[..., [axes.index(axis) for axis in range(len(axes))]]
 
     def _check_grid(self, y: Tensor) -> None:
         if y.ndim != len(self.smoothing) + 2:

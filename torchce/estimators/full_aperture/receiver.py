@@ -49,14 +49,14 @@ class FullApertureReceiver(nn.Module):
         self.default = float(gammainccinv(symbols, _FALSE_ALARMS / grid_size(system, self.array)))
 
     def forward(self, observation: Observation, num_paths: Count | None = None) -> Arrivals:
-        outputs, matrix, scale = observation.whitened()
-        noise = observation.noise_power / scale / scale
+        outputs, matrix = observation.whitened(observation.outputs)
+        noise = observation.noise_power
         model = PathModel(matrix, self.array, self.system.subcarriers)
         with torch.no_grad():
             grid = Grid(model, self.system)
         evidence = None
         if num_paths is None:
-            thresholds = self._thresholds(outputs, noise, observation.noise_power)
+            thresholds = self._thresholds(outputs, noise)
             coarse, energies = detect(model, grid, outputs, noise, thresholds)
             evidence = log_ratio(energies, thresholds)
             num_paths = (energies > thresholds).sum(-1)
@@ -72,8 +72,8 @@ class FullApertureReceiver(nn.Module):
         delay = found[..., 2] / self.system.phase_slope
         return Arrivals(directions, count_mask(num_paths, found), delay, evidence)
 
-    def _thresholds(self, outputs: Tensor, noise: Tensor, noise_power: Tensor) -> Tensor:
-        threshold = self.default * noise.detach() * threshold_factor(self.threshold, noise_power)
+    def _thresholds(self, outputs: Tensor, noise: Tensor) -> Tensor:
+        threshold = self.default * noise.detach() * threshold_factor(self.threshold, noise)
         # With no noise, what is left of a fitted path must not count as another.
         energy = torch.linalg.vector_norm(torch.view_as_real(outputs.detach()).flatten(1), dim=1)
         floor = max(torch.finfo(noise.dtype).eps, 1e-10) * energy.square()

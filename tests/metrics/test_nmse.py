@@ -1,0 +1,31 @@
+import pytest
+import torch
+
+from torchce import nmse, sample_paths
+
+
+@pytest.mark.parametrize("dense", [(0, 0), (0, 1), (1, 0), (1, 1)])
+def test_nmse_is_the_ratio_of_dense_energies(small, rng, dense):
+    pair = [sample_paths(small, 3, n, generator=rng, dtype=torch.complex128) for n in ((1, 4), 2)]
+    ours, true = matrices = [each.frequency_response(small) for each in pair]
+    expected = (ours - true).abs().square().sum((1, 2, 3)) / true.abs().square().sum((1, 2, 3))
+    given = [matrices[i] if dense[i] else pair[i] for i in range(2)]
+    torch.testing.assert_close(nmse(*given, small), expected, rtol=1e-12, atol=0)
+
+
+def test_single_precision_resolves_an_error_of_minus_100_db(small, rng):
+    true = sample_paths(small, 4, 3, generator=rng)
+    ours = type(true)(true.gain * (1 + 2**-17), true.delay, true.ud, true.bs)
+    assert nmse(ours, true, small).tolist() == pytest.approx([2**-34] * 4, rel=0.05)
+
+
+def test_empty_estimates_and_empty_links_score_one_or_zero(small, rng):
+    some, none = (sample_paths(small, 2, n, generator=rng) for n in (2, 0))
+    assert nmse(none, some, small).tolist() == nmse(some, none, small).tolist() == [1, 1]
+    assert nmse(none, none, small).tolist() == [0, 0]
+
+
+def test_batches_of_different_sizes_are_refused(small, rng):
+    paths = sample_paths(small, 2, 2, generator=rng)
+    with pytest.raises(ValueError, match="estimate has 1 links but channel has 2"):
+        nmse(paths[0], paths, small)
