@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchce.channel.clusters import sample_clusters
-from torchce.channel.files import Report, read_links
+from torchce.channel.files import Report, load_paths, read_links
 from torchce.channel.impairments import ImpairedPaths, impair
 from torchce.channel.paths import Paths
 from torchce.channel.sampling import sample_paths
@@ -49,8 +49,8 @@ class Channels:
                 config.file, name, system, config.normalize, dtype
             )
         else:
-            self._refuse_others([*used, *options_of(read_links), *options_of(impair)], "a file")
-            options = self._options(read_links)
+            self._refuse_others([*used, *options_of(load_paths), *options_of(impair)], "a file")
+            options = self._options(load_paths)
             self._links, self.report = read_links(config.file, system, dtype=dtype, **options)
         shares = config.validation_share, config.test_share
         self.splits = split_links(self.report, *shares, config.split_seed)
@@ -97,6 +97,11 @@ class Channels:
                 "unrelated links, or change channel.validation_share and channel.test_share"
             )
         return self.splits[split]
+
+    @property
+    def stored(self) -> Paths | Tensor | None:
+        """Every link that was kept of a file."""
+        return None if self.report is None else self._links
 
     def _impaired(self, channel: Paths | Tensor, generator: torch.Generator) -> Batch:
         options = self._options(impair)

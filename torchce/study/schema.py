@@ -11,7 +11,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from torchce.channel.clusters import sample_clusters
-from torchce.channel.files import read_links
+from torchce.channel.files import load_paths
 from torchce.channel.impairments import impair
 from torchce.estimators.design import Design
 from torchce.system import System
@@ -44,7 +44,7 @@ if TYPE_CHECKING:
 else:
     SystemConfig = _schema("SystemConfig", System)
     DesignConfig = _schema("DesignConfig", Design)
-    ChannelOptions = _schema("ChannelOptions", sample_clusters, read_links, impair)
+    ChannelOptions = _schema("ChannelOptions", sample_clusters, load_paths, impair)
 
 
 @dataclass
