@@ -5,11 +5,92 @@ defaults:
   - experiment: null
   - launcher: null
 
+estimators: [closed_loop]
+snr_db: [-15, -10, -5, 0, 5, 10]
+num_paths: 3
 out: runs/evaluate/${torchce_stamp:}
+
+schemes:
+  closed_loop:
+    label: Closed loop
+  known_count:
+    label: Closed loop, known L
+    known_count: true
+  random_uplink:
+    label: Closed loop, random uplink
+    design: {uplink_precoder: random}
+  centred_count:
+    label: Closed loop, centred count
+    design: {count: centred}
+  full_aperture:
+    label: Full aperture
+    design: {receiver: full_aperture}
+  full_aperture_known_count:
+    label: Full aperture, known L
+    design: {receiver: full_aperture}
+    known_count: true
+  swomp:
+    label: SW-OMP
+    model: {_target_: torchce.SWOMP, oversampling: 2, max_atoms: null}
+    trials: 32
+  omp:
+    label: OMP
+    model: {_target_: torchce.OMP, oversampling: 2, max_atoms: null, subcarriers: 4}
+    trials: 32
+  bound:
+    label: Cramér-Rao bound
+    known_count: true
+    score: bound
+  full_aperture_bound:
+    label: Bound, full aperture
+    design: {receiver: full_aperture}
+    known_count: true
+    score: bound
+  perfect:
+    label: Perfect knowledge
+    score: perfect
 
 hydra:
   searchpath:
     - file://${torchce_conf:}/shared
+  callbacks:
+    merge:
+      _target_: torchce.study.evaluation.merge.MergeJobs
   help:
     template: |
-      $APP_CONFIG_GROUPS
+      Compares channel estimators on the same channels. Prints a table, and writes results.csv,
+      plots and TensorBoard curves. With no arguments: the paper's NMSE against SNR.
+
+      Usage: torchce-evaluate [key=value ...]     (in a checkout: python evaluate.py)
+
+      The paper's evaluation
+        experiment=fig4          beam patterns of the uplink precoder
+        experiment=fig5          NMSE against SNR, for 3 and 5 paths
+        experiment=fig6          NMSE against SNR, for 88 and 176 training symbols
+        experiment=fig7          NMSE against the number of paths
+        experiment=fig8          spectral efficiency against SNR
+        experiment=fig9          operation counts
+        experiment=table3        overhead, feedback, storage, received SNR and run time
+        experiment=bound         both closed loops beside their Cramér-Rao bounds
+
+      What to compare
+        estimators=[closed_loop,swomp]   from closed_loop, known_count, random_uplink,
+                                 centred_count, full_aperture, full_aperture_known_count, omp,
+                                 swomp, bound, full_aperture_bound and perfect
+        add=full_aperture        one more curve on any plot; add=[full_aperture,bound] for several
+        checkpoint=FILE          a trained design joins them
+        metrics=[nmse,spectral_efficiency,parameters,cost]
+
+      On what
+        snr_db=[-10,0,inf] num_paths=[3,5] trials=1000 seed=0
+        system.subcarriers=64    any setting of the link
+        channel.file=FILE        a ray tracer's file, or `sample`; channel.split=test holds out
+        channel.model=clusters channel.beam_squint=true
+
+      Where
+        out=DIR                  the same command carries on there; overwrite=true starts again
+        device=auto workers=2
+        launcher=joblib system.phase_bits=2,3    a job for each value; also slurm, submitit_local
+        merge=[DIR,DIR]          earlier results as one table and plot
+
+      --cfg job prints every key with its value.

@@ -20,7 +20,8 @@ import secrets
 import shutil
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -74,12 +75,14 @@ class Command:
                 self.job(self.settle(config))
             else:
                 # Past this point Hydra would add lines of its own to the message.
-                self._briefly(lambda: self.job(self.settle(config)))
+                with briefly():
+                    self.job(self.settle(config))
 
         before = {key: os.environ.get(key) for key in (_STAMP, "HYDRA_FULL_ERROR")}
         os.environ.update({_STAMP: _stamp(), "HYDRA_FULL_ERROR": "1"})
         try:
-            self._briefly(hydra.main(str(config_folder() / self.name), "config", "1.3")(task))
+            with briefly():
+                hydra.main(str(config_folder() / self.name), "config", "1.3")(task)()
         finally:
             for key, value in before.items():
                 if value is None:
@@ -97,16 +100,19 @@ class Command:
         plain = OmegaConf.to_container(config, resolve=True)
         return OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(self.schema), plain))
 
-    def _briefly(self, action: Callable[[], Any]) -> None:
-        try:
-            action()
-        except MISTAKES as error:
-            if os.environ.get("TORCHCE_TRACEBACK"):
-                raise
-            sys.exit(f"error: {explain(error)}")
-        except KeyboardInterrupt:
-            print("interrupted", file=sys.stderr)
-            sys.exit(130)
+
+@contextmanager
+def briefly() -> Iterator[None]:
+    """Ends the process with a short message at a user's mistake, unless `TORCHCE_TRACEBACK=1`."""
+    try:
+        yield
+    except MISTAKES as error:
+        if os.environ.get("TORCHCE_TRACEBACK") == "1":
+            raise
+        sys.exit(f"error: {explain(error)}")
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        sys.exit(130)
 
 
 def choose_device(name: str) -> torch.device:

@@ -1,0 +1,5 @@
+# @package _global_
+# NMSE against SNR at 132 training symbols, for 3 and 5 paths.
+estimators: [closed_loop, known_count, random_uplink, swomp, omp]
+num_paths: [3, 5]
+trials: 256

@@ -1,0 +1,10 @@
+# @package _global_
+# Spectral efficiency against SNR with two streams, for 3 and 5 paths.
+estimators: [perfect, closed_loop, swomp, omp]
+metrics: [spectral_efficiency]
+num_paths: [3, 5]
+# The channels differ far more than the schemes do, so every scheme runs on all of them.
+trials: 24
+schemes:
+  swomp: {trials: null}
+  omp: {trials: null, model: {subcarriers: 16}}

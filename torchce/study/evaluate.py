@@ -1,0 +1,35 @@
+"""The evaluation command: `evaluate.py`, installed as `torchce-evaluate`."""
+
+from torchce.checks import check_choice
+from torchce.study.command import Command
+from torchce.study.evaluation.beams import run_beams
+from torchce.study.evaluation.complexity import run_complexity
+from torchce.study.evaluation.config import EvaluateConfig
+from torchce.study.evaluation.merge import run_merge
+from torchce.study.evaluation.report import X_AXES
+from torchce.study.evaluation.results import Row
+from torchce.study.evaluation.sweep import run_sweep
+
+_STUDIES = {"sweep": run_sweep, "beams": run_beams, "complexity": run_complexity}
+
+
+def evaluate(config: EvaluateConfig) -> list[Row]:
+    """Runs the study that `config` describes, and returns the rows of its `results.csv`."""
+    check_choice("study", config.study, _STUDIES)
+    check_choice("x_axis", config.x_axis, X_AXES)
+    if config.merge is not None:
+        return run_merge(config)
+    if config.study != "sweep" and (config.add or config.checkpoint or config.channel.file):
+        raise ValueError(
+            f"study={config.study} draws the paper's formulas and runs no estimator, so add, "
+            "checkpoint and channel.file have no meaning; experiment=table3 measures any scheme"
+        )
+    return _STUDIES[config.study](config)
+
+
+COMMAND = Command("evaluate", EvaluateConfig, evaluate)
+
+
+def main() -> None:
+    """Runs the command line."""
+    COMMAND.main()

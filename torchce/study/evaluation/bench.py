@@ -1,0 +1,167 @@
+"""Runs any batch of any point of a sweep, with numbers that depend on nothing else that ran."""
+
+import math
+import time
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchce.channel.impairments import impair
+from torchce.channel.paths import Paths
+from torchce.checks import check_choice, check_integer
+from torchce.study.channels import Batch, Channels, true_count
+from torchce.study.command import choose_device, choose_dtype
+from torchce.study.evaluation import plan
+from torchce.study.evaluation.config import EvaluateConfig
+from torchce.study.evaluation.entrants import build_entrant, caveats, formula_costs
+from torchce.study.evaluation.plan import Point
+from torchce.study.evaluation.quantities import summarise
+from torchce.study.evaluation.scores import Scores, score_bound, score_efficiency, score_estimate
+from torchce.study.schema import options_of
+from torchce.study.seeds import generator_for
+from torchce.study.splits import SPLITS
+
+_TRIALS, _BATCH = 1000, 64
+_DENSE_ENTRIES = 2**24
+# With fewer links than give a median its interval, the intervals are over the noise alone.
+_FEWEST_LINKS = 6
+
+
+class Bench:
+    """The channels and estimators of a config. Making one checks the config.
+
+    Every estimator gets the same channels and the same seed for its noise, at every SNR.
+    """
+
+    def __init__(self, config: EvaluateConfig) -> None:
+        self.config, self.device = config, choose_device(config.device)
+        self.schemes, self.systems = plan.chosen_schemes(config), plan.chosen_systems(config)
+        self.metrics, dtype = plan.chosen_metrics(config), choose_dtype(config.precision)
+        self.channels = {
+            case: Channels(config.channel, system, dtype) for case, system in self.systems.items()
+        }
+        self._check()
+        self.estimators = {
+            (name, case): build_entrant(name, scheme, system).to(self.device)
+            for case, system in self.systems.items()
+            for name, scheme in self.schemes.items()
+        }
+        self.points = [
+            Point(name, case, count, snr)
+            for case in self.systems
+            for count in self._counts(case)
+            for name in self.schemes
+            for snr in plan.chosen_snrs(config)
+        ]
+
+    def trials(self, point: Point) -> int:
+        """The trials of a point: those of the sweep, or fewer if its scheme says so."""
+        trials = self._sweep_trials(point.case)
+        return min(trials, self.schemes[point.estimator].trials or trials)
+
+    def batches(self, point: Point) -> range:
+        """The first trial of each of its batches."""
+        return range(0, self.trials(point), self._batch_size(point.case))
+
+    @torch.no_grad()
+    def run(self, point: Point, start: int) -> Scores:
+        """The scores of the batch that begins at trial `start`, on the CPU in double precision."""
+        config, size = self.config, self._batch_size(point.case)
+        count = 0 if config.channel.file is not None else int(point.num_paths or 0)
+        source = generator_for(config.seed, "evaluation channels", count, start)
+        # A whole batch is drawn, so that fewer trials are the first of the same channels.
+        channel = self.channels[point.case].take(start, size, source, count, config.channel.split)
+        channel = channel[: self.trials(point) - start].to(self.device)
+        noise = generator_for(config.seed, "evaluation noise", count, start, device=self.device)
+        scores = self._score(point, channel, noise)
+        return {name: values.to("cpu", torch.float64) for name, values in scores.items()}
+
+    def row(self, point: Point, scores: Scores) -> dict[str, Any]:
+        """The results of a point, from the scores of all its trials."""
+        scheme, estimator = self.schemes[point.estimator], self.estimators[point[:2]]
+        trials, links = self.trials(point), self._links(point.case)
+        notes = caveats(estimator, self.systems[point.case])
+        if trials < self._sweep_trials(point.case):
+            notes.append(f"the first {trials} of {self._sweep_trials(point.case)} channels")
+        repeats = torch.arange(trials, device="cpu") % links if links >= _FEWEST_LINKS else None
+        row = point._asdict() | {"trials": trials}
+        if scheme.score != "perfect":
+            row["overhead"] = getattr(estimator, "overhead", None)
+        row |= summarise(scores, repeats)
+        if "cost" in self.metrics and scheme.score == "estimate" and point.num_paths:
+            row |= formula_costs(estimator, round(point.num_paths))
+        return row | {"label": scheme.label or point.estimator, "note": "; ".join(notes)}
+
+    def _score(self, point: Point, channel: Batch, noise: torch.Generator) -> Scores:
+        scheme, system, snr = self.schemes[point.estimator], self.systems[point.case], point.snr_db
+        if scheme.score == "perfect":
+            return score_efficiency(channel, channel, system, snr, self.config.streams)
+        told: dict[str, Any] = {}
+        if scheme.known_count:
+            plain = self.config.channel.file is None and self.config.channel.model == "paths"
+            told["num_paths"] = point.num_paths if plain else true_count(channel, system)
+        began = self._clock()
+        estimate = self.estimators[point[:2]](channel, snr, generator=noise, **told)
+        seconds = (self._clock() - began) / len(channel)
+        if scheme.score == "bound":
+            assert isinstance(channel, Paths)
+            return score_bound(estimate, channel, system, snr, self.metrics)
+        scores = score_estimate(estimate, channel, system, snr, self.metrics)
+        if "spectral_efficiency" in self.metrics:
+            scores |= score_efficiency(estimate.channel, channel, system, snr, self.config.streams)
+        if "cost" in self.metrics:
+            scores["seconds"] = torch.full((len(channel),), seconds, device="cpu")
+        return scores
+
+    def _clock(self) -> float:
+        if self.device.type == "cuda" and "cost" in self.metrics:
+            torch.cuda.synchronize(self.device)
+        return time.perf_counter()
+
+    def _links(self, case: str) -> int:
+        """The links of a file that are evaluated; 0 for random channels."""
+        channels = self.channels[case]
+        return len(channels.links(self.config.channel.split)) if channels.report else 0
+
+    def _sweep_trials(self, case: str) -> int:
+        links = self._links(case) or 1
+        return self.config.trials or math.ceil(_TRIALS / links) * links
+
+    def _batch_size(self, case: str) -> int:
+        stored, users = self.channels[case].stored, self.systems[case].users
+        size = _DENSE_ENTRIES // stored[0].numel() if isinstance(stored, Tensor) else _BATCH
+        return self.config.batch_size or max(min(size, _BATCH) // users, 1) * users
+
+    def _counts(self, case: str) -> list:
+        channels = self.channels[case]
+        if not isinstance(channels.stored, Paths):
+            return plan.chosen_counts(self.config) if channels.stored is None else [None]
+        counts = channels.stored.num_paths[channels.links(self.config.channel.split)]
+        return [round(float(counts.double().mean()), 2)]
+
+    def _check(self) -> None:
+        config = self.config
+        for name in ("trials", "batch_size", "workers", "threads"):
+            if getattr(config, name) is not None:
+                check_integer(name, getattr(config, name))
+        check_choice("channel.split", config.channel.split, SPLITS)
+        if config.channel.split != "all" and config.channel.file is None:
+            raise ValueError("channel.split needs a channel.file; random channels are always new")
+        for system in self.systems.values():
+            if (config.batch_size or 0) % system.users:
+                raise ValueError(
+                    f"batch_size={config.batch_size} must be a multiple of "
+                    f"system.users={system.users}, so that no cell is cut in two"
+                )
+        dense = any(isinstance(each.stored, Tensor) for each in self.channels.values())
+        impaired = any(getattr(config.channel, k) != v for k, v in options_of(impair).items())
+        if dense and "parameters" in self.metrics:
+            raise ValueError("metrics=parameters needs paths, which dense channels do not have")
+        for name, scheme in self.schemes.items():
+            if scheme.score == "bound" and (dense or impaired):
+                raise ValueError(f"{name}: the bound needs paths between arrays with no impairment")
+            if scheme.known_count and dense:
+                raise ValueError(f"{name}: a dense channel has no count of paths to tell it")
+            if scheme.score == "perfect" and "spectral_efficiency" not in self.metrics:
+                raise ValueError(f"{name} has no error to score; add metrics=spectral_efficiency")

@@ -1,0 +1,53 @@
+"""Operation counts against the number of paths and the size of the arrays (Fig. 9)."""
+
+from dataclasses import asdict, replace
+
+from torchce.checks import check_integer
+from torchce.metrics.complexity import closed_loop_cost, omp_cost, swomp_cost
+from torchce.study.evaluation.config import EvaluateConfig
+from torchce.study.evaluation.figures import literal, new_figure, save, styles
+from torchce.study.evaluation.plan import chosen_counts, chosen_sizes
+from torchce.study.evaluation.record import start_folder
+from torchce.study.evaluation.results import RESULTS, Row, write_results
+from torchce.study.evaluation.tables import table
+from torchce.study.schema import build_system
+
+_COSTS = {"closed_loop": closed_loop_cost, "swomp": swomp_cost, "omp": omp_cost}
+
+
+def run_complexity(config: EvaluateConfig) -> list[Row]:
+    """Tables I and II at each of `num_paths`, and at `array_paths` for each of `array_sizes`."""
+    system, fixed = build_system(config.system), check_integer("array_paths", config.array_paths)
+    settings = [("num_paths", system, count) for count in sorted(chosen_counts(config))]
+    for size in sorted(chosen_sizes(config)):
+        square = replace(system, bs_array=(size, size), ud_array=(size, size))
+        settings.append(("bs_antennas", square, fixed))
+    rows: list[Row] = []
+    for panel, each, count in settings:
+        each.check_paths("num_paths", count)
+        for name, formula in _COSTS.items():
+            cost = formula(each, count)
+            point = {"estimator": name, "num_paths": count, "bs_antennas": each.bs.antennas}
+            columns = ("overhead", "operations", "storage", "feedback_bits")
+            rows.append({"panel": panel} | point | {key: getattr(cost, key) for key in columns})
+    folder = start_folder(config, asdict(config), config.overwrite)
+    write_results(folder / RESULTS, rows)
+
+    figure, looks = new_figure(7.4, 3.6), styles(_COSTS)
+    left, right = figure.subplots(1, 2, sharey=True)
+    for axes, panel in ((left, "num_paths"), (right, "bs_antennas")):
+        for name, look in looks.items():
+            curve = [row for row in rows if (row["panel"], row["estimator"]) == (panel, name)]
+            x, y = ([row[key] for row in curve] for key in (panel, "operations"))
+            axes.semilogy(x, y, label=literal(config.schemes[name].label or name), **look)
+        axes.grid(alpha=0.3)
+        axes.xaxis.get_major_locator().set_params(integer=True)
+    left.set(xlabel="Number of paths $L$", ylabel="Operations")
+    left.set_title(f"{system.bs.antennas} antennas, {system.overhead} symbols", fontsize=10)
+    right.set_xlabel("Antennas at each end")
+    right.set_title(f"$L$ = {fixed}, {system.overhead} symbols", fontsize=10)
+    figure.legend(handles=left.lines, loc="outside upper center", ncols=3, frameon=False)
+    files = save(figure, folder, "complexity")
+    print(table(rows))
+    print(f"\nWrote {', '.join([RESULTS, *files])} in {folder}")
+    return rows

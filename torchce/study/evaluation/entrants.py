@@ -1,0 +1,71 @@
+"""A scheme as it enters a comparison: built, checked to be comparable, and described."""
+
+from dataclasses import asdict
+from typing import Any
+
+from torch import nn
+
+from torchce.estimators.closed_loop import ClosedLoopEstimator
+from torchce.estimators.omp import OMP, SWOMP
+from torchce.metrics.complexity import closed_loop_cost, omp_cost, swomp_cost
+from torchce.study.evaluation.config import EvaluatedScheme
+from torchce.study.schemes import build_scheme
+from torchce.system import System
+
+# What makes two schemes see the same channel at the same power.
+_COMMON = ("bs_array", "ud_array", "subcarriers", "bandwidth", "tx_power")
+
+
+def build_entrant(name: str, scheme: EvaluatedScheme, system: System) -> nn.Module:
+    """The estimator. A checkpoint keeps its own system, which must see the same channels."""
+    try:
+        estimator = build_scheme(scheme, system)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{name}: {error}") from None
+    differences = _differences(estimator, system)
+    if any(key in differences for key in _COMMON):
+        overrides = " ".join(f"system.{text}" for text in differences.values())
+        raise ValueError(f"{name} was made for another system; evaluate it with {overrides}")
+    return estimator.eval()
+
+
+def caveats(estimator: nn.Module, system: System) -> list[str]:
+    """How this estimator's terms differ from the others'."""
+    notes = []
+    if differences := _differences(estimator, system):
+        notes.append(f"its own {', '.join(differences.values())}")
+    if (overhead := getattr(estimator, "overhead", system.overhead)) != system.overhead:
+        notes.append(f"{overhead} training symbols, not {system.overhead}")
+    if isinstance(estimator, OMP) and estimator.subcarriers < system.subcarriers:
+        notes.append(f"{estimator.subcarriers} of {system.subcarriers} subcarriers")
+    return notes
+
+
+def formula_costs(estimator: nn.Module, num_paths: int) -> dict[str, Any]:
+    """The columns that the paper's Tables I and II give, for the schemes that they cover."""
+    if isinstance(estimator, OMP | SWOMP):
+        formula = omp_cost if isinstance(estimator, OMP) else swomp_cost
+        cost = formula(estimator.system, num_paths, estimator.oversampling)
+    elif isinstance(estimator, ClosedLoopEstimator) and not estimator.own_parts:
+        cost = closed_loop_cost(estimator.system, num_paths)
+        if estimator.design.receiver != "esprit":
+            return {"feedback_bits": cost.feedback_bits}
+    else:
+        return {}
+    return {name: getattr(cost, name) for name in ("feedback_bits", "storage", "operations")}
+
+
+def _differences(estimator: nn.Module, system: System) -> dict[str, str]:
+    """The settings in which the estimator's system differs, each as an override would spell it."""
+    own = getattr(estimator, "system", system)
+    return {
+        key: f"{key}={_spelt(value)}"
+        for key, value in asdict(own).items()
+        if value != getattr(system, key)
+    }
+
+
+def _spelt(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"[{value[0]},{value[1]}]"
+    return "null" if value is None else str(value)

@@ -1,0 +1,54 @@
+"""The look that every figure shares. No global state of Matplotlib is touched."""
+
+import itertools
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers; markers do so in grey.
+_STYLES = {
+    "closed_loop": ("#0072B2", "o"),
+    "known_count": ("#56B4E9", "s"),
+    "random_uplink": ("#CC79A7", "D"),
+    "omp": ("#D55E00", "^"),
+    "swomp": ("#E69F00", "v"),
+    "full_aperture": ("#009E73", "P"),
+    "bound": ("#000000", "x"),
+    "full_aperture_bound": ("#777777", "+"),
+    "perfect": ("#000000", "x"),
+}
+_COLOURS = ("#882255", "#999933", "#332288", "#44AA99", "#CC6677", "#117733", "#AA4499")
+
+
+def new_figure(width: float, height: float) -> "Figure":
+    """An empty figure, in inches, that needs no display."""
+    from matplotlib.figure import Figure  # Slow, and no use to a worker.
+
+    return Figure((width, height), layout="constrained")
+
+
+def styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """A colour and a marker for each curve. A built-in scheme has the same in every figure."""
+    spare = zip(itertools.cycle(_COLOURS), itertools.cycle("*Xh<>"))
+    pairs = {name: _STYLES.get(name) or next(spare) for name in dict.fromkeys(names)}
+    common = {"linewidth": 1.3, "markersize": 4.5}
+    return {name: {"color": c, "marker": m, **common} for name, (c, m) in pairs.items()}
+
+
+def literal(text: str) -> str:
+    """A user's text, kept from being typeset as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def save(figure: "Figure", folder: Path, name: str) -> list[str]:
+    """Writes a PNG, and a PDF with the TrueType fonts that publishers ask for."""
+    import matplotlib
+
+    files = [f"{name}.png", f"{name}.pdf"]
+    with matplotlib.rc_context({"pdf.fonttype": 42}):
+        for file in files:
+            figure.savefig(folder / file, dpi=130)
+    return files

@@ -1,0 +1,124 @@
+"""The plot of one metric: a row of panels for each statistic, with the intervals as bands."""
+
+import math
+import textwrap
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torchce.study.evaluation.figures import literal, new_figure, save, styles
+from torchce.study.evaluation.quantities import QUANTITIES, STATISTICS, Quantity
+from torchce.study.evaluation.results import Row
+
+_AXES = {"snr_db": "SNR (dB)", "num_paths": "Number of paths $L$"}
+_MOST_COLUMNS = 4
+_SECOND = {"linestyle": "--", "markerfacecolor": "white"}
+
+
+def plot_metric(rows: Sequence[Row], metric: str, x_axis: str, folder: Path) -> list[str]:
+    """Writes the figure and returns its files' names: none, if the metric has no curve."""
+    views = [
+        (quantity, statistic)
+        for quantity in QUANTITIES
+        for statistic in STATISTICS
+        if quantity.metric == metric
+        and (quantity.name, statistic) != ("spectral_efficiency", "median")
+        and any(row.get(quantity.columns(statistic)[0]) is not None for row in rows)
+    ]
+    if not views:
+        return []
+    rows = [row for row in rows if any(row.get(q.columns(s)[0]) is not None for q, s in views)]
+    # With one estimator, it is the cases that are being compared.
+    by_case = len({row["estimator"] for row in rows}) == 1 < len({row["case"] for row in rows})
+    key, label = ("case", "case") if by_case else ("estimator", "label")
+    snrs = sorted({row["snr_db"] for row in rows})
+    paired = snrs if x_axis == "num_paths" and len(snrs) == 2 else []
+    panels: dict[str, dict] = defaultdict(lambda: defaultdict(list))
+    for row in sorted(rows, key=lambda row: row[x_axis]):
+        dashed = bool(paired) and row["snr_db"] == paired[0]
+        panels[_title(row, x_axis, by_case, bool(paired))][row[key], dashed].append(row)
+    titles = list(dict.fromkeys(_title(row, x_axis, by_case, bool(paired)) for row in rows))
+    looks = styles(row[key] for row in rows)
+
+    # A single panel has its mean and median side by side.
+    cells = [(view, title) for view in views for title in titles]
+    columns = 2 if len(titles) == 1 else min(len(titles), _MOST_COLUMNS)
+    lines = math.ceil(len(cells) / columns)
+    figure = new_figure(max(3.7 * columns, 7.4), 2.9 * lines + 1)
+    first: dict[str, Any] = {}
+    for number, ((quantity, statistic), title) in enumerate(cells, 1):
+        axes = figure.add_subplot(lines, columns, number, sharey=first.get(quantity.name))
+        first.setdefault(quantity.name, axes)
+        place = _places(axes, rows, x_axis)
+        for (name, dashed), curve in panels[title].items():
+            look = looks[name] | (_SECOND if dashed else {})
+            _draw(axes, [place[row[x_axis]] for row in curve], curve, quantity, statistic, look)
+        _label(axes, quantity, statistic, title, x_axis)
+
+    names = {row[key]: literal(row.get(label) or row[key]) for row in rows}
+    entries = [(looks[name], text) for name, text in names.items()]
+    for snr, look in zip(paired, (_SECOND, {}), strict=False):
+        entries.append(({"color": "0.3", "marker": "o", "markersize": 4.5} | look, f"{snr:g} dB"))
+    handles = [axes.plot([], [], **look)[0] for look, _ in entries]
+    texts = [text for _, text in entries]
+    across = max(1, min(4, 30 * columns * 3 // 2 // (max(map(len, texts)) + 6)))
+    figure.legend(handles, texts, loc="outside upper center", ncols=across, frameon=False)
+    figure.supxlabel(_footnote(rows, 58 * columns), fontsize=8, color="0.3")
+    return save(figure, folder, metric)
+
+
+def _title(row: Row, x_axis: str, by_case: bool, paired: bool) -> str:
+    parts = [] if by_case else [literal(row["case"])]
+    if x_axis == "num_paths" and not paired:
+        parts.append(f"SNR {row['snr_db']:g} dB")
+    elif x_axis == "snr_db" and isinstance(row["num_paths"], int):
+        parts.append(f"$L$ = {row['num_paths']}")
+    return ", ".join(filter(None, parts))
+
+
+def _places(axes: Any, rows: Sequence[Row], x_axis: str) -> dict[float, float]:
+    """Where each value stands on the axis. An infinite SNR gets a tick after the last."""
+    values = sorted({row[x_axis] for row in rows})
+    finite = [value for value in values if math.isfinite(value)] or [0]
+    place = {value: value for value in finite}
+    place[math.inf] = finite[-1] + max((finite[-1] - finite[0]) / 4, 1)
+    ticks = values[:: -math.ceil(len(values) / 10)]
+    texts = [f"{tick:g}".replace("inf", "∞").replace("-", "\N{MINUS SIGN}") for tick in ticks]
+    axes.set_xticks([place[tick] for tick in ticks], texts)
+    return place
+
+
+def _draw(
+    axes: Any, x: list[float], curve: list[Row], quantity: Quantity, statistic: str, look: dict
+) -> None:
+    value, low, high = (
+        [math.nan if row.get(column) is None else row[column] for row in curve]
+        for column in quantity.columns(statistic)
+    )
+    axes.plot(x, value, **look)
+    if len(x) > 1:
+        axes.fill_between(x, low, high, color=look["color"], alpha=0.15, linewidth=0)
+    else:
+        axes.vlines(x, low, high, color=look["color"], alpha=0.4, linewidth=3)
+
+
+def _label(axes: Any, quantity: Quantity, statistic: str, title: str, x_axis: str) -> None:
+    word = "RMS" if quantity.is_root and statistic == "mean" else statistic.capitalize()
+    axes.set(xlabel=_AXES[x_axis], ylabel=f"{word} {quantity.title}")
+    axes.set_title(textwrap.fill(title, 40), fontsize=10)
+    axes.yaxis.label.set_fontsize(9.5)
+    axes.grid(alpha=0.3)
+    if quantity.name == "spectral_efficiency_loss":
+        axes.set_yscale("symlog", linthresh=0.01, linscale=0.5)
+    elif quantity.is_root and any(y > 0 for line in axes.lines for y in line.get_ydata()):
+        axes.set_yscale("log")
+
+
+def _footnote(rows: Sequence[Row], width: int) -> str:
+    trials = max(row["trials"] for row in rows)
+    notes = dict.fromkeys(
+        f"{row.get('label') or row['estimator']}: {row['note']}." for row in rows if row.get("note")
+    )
+    text = " ".join([f"{trials:,} trials a point, with 95% confidence intervals.", *notes])
+    return literal(textwrap.fill(text, width))

@@ -1,0 +1,74 @@
+"""What is measured on each link of a batch. NaN marks a link that a quantity does not cover."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchce.channel.factors import Channel
+from torchce.channel.impairments import ImpairedPaths
+from torchce.channel.paths import Paths
+from torchce.estimators.estimate import Estimate
+from torchce.metrics.bound import cramer_rao_bound
+from torchce.metrics.complexity import received_snr
+from torchce.metrics.efficiency import spectral_efficiency
+from torchce.metrics.nmse import nmse
+from torchce.metrics.parameters import parameter_errors
+from torchce.study.channels import Batch
+from torchce.system import System
+
+Scores = dict[str, Tensor]
+
+
+def score_estimate(
+    estimate: Estimate, channel: Batch, system: System, snr_db: float, metrics: list[str]
+) -> Scores:
+    """NMSE and the count, and the errors of the parameters and received SNRs if asked for."""
+    found = estimate.channel
+    scores = {"nmse": nmse(found, channel, system)}
+    if (count := getattr(estimate, "num_paths", None)) is not None:
+        scores["paths_found"] = count
+    paths = channel.paths if isinstance(channel, ImpairedPaths) else channel
+    if "parameters" in metrics and isinstance(found, Paths) and isinstance(paths, Paths):
+        errors = parameter_errors(found, paths, system)
+        squares = (each.square() for each in (errors.ud_angles, errors.bs_angles, errors.delay))
+        scores |= _per_path(errors.matched, *squares) | {"count_exact": errors.count == 0}
+    if "cost" in metrics:
+        for sounding in getattr(estimate, "soundings", ()):
+            name = "uplink_snr" if sounding.uplink else "downlink_snr"
+            scores[name] = received_snr(channel, sounding, system, snr_db)
+    return scores
+
+
+def score_bound(
+    estimate: Estimate, paths: Paths, system: System, snr_db: float, metrics: list[str]
+) -> Scores:
+    """The same errors by the joint Cramér-Rao bound of the training that `estimate` sent."""
+    bound = cramer_rao_bound(paths, estimate.soundings, system, snr_db)
+    if "parameters" not in metrics:
+        return {"nmse": bound.nmse}
+    return {"nmse": bound.nmse} | _per_path(
+        paths.mask, bound.ud_angles, bound.bs_angles, bound.delay
+    )
+
+
+def score_efficiency(
+    found: Channel, channel: Batch, system: System, snr_db: float, streams: int
+) -> Scores:
+    """Spectral efficiency, and how far it falls short of perfect knowledge on the same link."""
+    best = spectral_efficiency(channel, channel, system, snr_db, streams)
+    if found is channel:
+        return {"spectral_efficiency": best}
+    rate = spectral_efficiency(found, channel, system, snr_db, streams)
+    return {"spectral_efficiency": rate, "spectral_efficiency_loss": best - rate}
+
+
+def _per_path(mask: Tensor, ud: Tensor, bs: Tensor, delay: Tensor) -> Scores:
+    """Mean squares over a link's paths, in square degrees and square nanoseconds."""
+    degrees = math.degrees(1) ** 2
+    squares = {
+        "ud_angle_error": degrees * ud.mean(-1),
+        "bs_angle_error": degrees * bs.mean(-1),
+        "delay_error": 1e18 * delay.to(torch.float64),
+    }
+    return {name: each.where(mask, 0).sum(1) / mask.sum(1) for name, each in squares.items()}

@@ -1,0 +1,109 @@
+"""Shares a sweep's batches among processes.
+
+Each process computes with `threads` threads however many processes there are, because the number
+of threads sets the order of sums, and so the last digits.
+"""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections import deque
+from collections.abc import Generator, Iterable
+from concurrent.futures import Future, ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchce.study.evaluation.bench import Bench
+from torchce.study.evaluation.config import EvaluateConfig
+from torchce.study.evaluation.plan import Point
+from torchce.study.evaluation.scores import Scores
+
+_MOST_WORKERS = 8
+# Starting a process takes about as long as so many batches.
+_BATCHES_A_WORKER = 8
+_bench: Bench
+
+
+def count_workers(bench: Bench, batches: int) -> int:
+    """`workers`, or by default as many as the cores and the work repay."""
+    config = bench.config
+    if multiprocessing.parent_process() is not None:
+        return 1  # A launcher's worker, which already has its share of the machine.
+    if config.workers is not None:
+        return min(config.workers, batches)
+    dense = any(isinstance(each.stored, Tensor) for each in bench.channels.values())
+    if bench.device.type != "cpu" or dense or "cost" in bench.metrics:
+        return 1
+    cores = torch.get_num_threads() // config.threads
+    return max(min(cores, batches // _BATCHES_A_WORKER, _MOST_WORKERS), 1)
+
+
+def run_batches(
+    bench: Bench, batches: Iterable[tuple[Point, int]], workers: int
+) -> Generator[Scores, None, None]:
+    """The scores of each batch, in order."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(bench.config.threads)
+    try:
+        if workers > 1:
+            yield from _pooled(bench.config, batches, workers)
+        else:
+            yield from (bench.run(*batch) for batch in batches)
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _pooled(
+    config: EvaluateConfig, batches: Iterable[tuple[Point, int]], workers: int
+) -> Generator[Scores, None, None]:
+    context = multiprocessing.get_context("spawn")
+    ranks = context.SimpleQueue()
+    for rank in range(workers):
+        ranks.put(rank)
+    pool = ProcessPoolExecutor(workers, context, _start, (config, ranks))
+    waiting: deque[Future] = deque()
+
+    def oldest() -> Scores:
+        return {name: torch.from_numpy(it) for name, it in waiting.popleft().result().items()}
+
+    try:
+        for batch in batches:
+            waiting.append(pool.submit(_run, *batch))
+            if len(waiting) > 16 * workers:
+                yield oldest()
+        while waiting:
+            yield oldest()
+    except BrokenProcessPool:
+        raise ChildProcessError(
+            "a worker ended abruptly, as when memory runs out; the finished points are saved, "
+            "so carry on with the same out= and fewer workers="
+        ) from None
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _start(config: EvaluateConfig, ranks: "multiprocessing.SimpleQueue[int]") -> None:
+    global _bench
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    torch.set_num_threads(config.threads)
+    if config.device in ("auto", "cuda") and torch.cuda.is_available():
+        config = replace(config, device=f"cuda:{ranks.get() % torch.cuda.device_count()}")
+    _bench = Bench(config)
+
+
+def _end_with_parent() -> None:
+    """A pool's workers would wait for ever if their parent were killed."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
+
+
+def _run(point: Point, start: int) -> dict[str, np.ndarray]:
+    # A tensor would cross as shared memory, and hold a file descriptor for as long as it lives.
+    return {name: values.numpy() for name, values in _bench.run(point, start).items()}

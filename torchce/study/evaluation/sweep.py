@@ -1,0 +1,76 @@
+"""Runs the points of a sweep that its folder does not hold yet, and saves each as it ends."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+
+import torch
+from tqdm import tqdm
+
+from torchce.study.evaluation.bench import Bench
+from torchce.study.evaluation.config import EvaluateConfig
+from torchce.study.evaluation.plan import Point, point_of
+from torchce.study.evaluation.record import describe, finished_rows, start_folder
+from torchce.study.evaluation.report import report
+from torchce.study.evaluation.results import RESULTS, Row, write_results
+from torchce.study.evaluation.scores import Scores
+from torchce.study.evaluation.shards import count_workers, run_batches
+
+
+def run_sweep(config: EvaluateConfig) -> list[Row]:
+    """Evaluates every point, and writes the table, the plots and the curves."""
+    bench, folder = Bench(config), Path(config.out).expanduser()
+    record = describe(bench)
+    rows = finished_rows(config, record)
+    done = {point_of(row) for row in rows}
+    points = [point for point in bench.points if point not in done]
+    _introduce(bench, folder, len(points))
+    for row in _run_points(bench, points):
+        if not rows:
+            # Whatever is there was found to be this run's, or may be overwritten.
+            start_folder(config, record, overwrite=True)
+        rows.append(row)
+        write_results(folder / RESULTS, rows)
+    report(rows, folder, bench.metrics, config.x_axis)
+    return rows
+
+
+def _introduce(bench: Bench, folder: Path, left: int) -> None:
+    channel = bench.config.channel
+    if channel.file is not None:
+        print(*dict.fromkeys(map(str, bench.channels.values())), sep="\n")
+        print(f"  evaluating channel.split={channel.split}, each link with its own paths")
+        if channel.split != "test" and any(each.checkpoint for each in bench.schemes.values()):
+            print("  if a checkpoint was trained on this file, use channel.split=test")
+    total = len(bench.points)
+    if left:
+        work = f"{left} of {total} points" if left < total else f"{total} point{'s' * (total > 1)}"
+        print(f"Running {work} on {bench.device}. If interrupted, carry on with out={folder}")
+    else:
+        print(f"{folder} already holds every point; overwrite=true computes them again")
+    sys.stdout.flush()
+
+
+def _run_points(bench: Bench, points: list[Point]) -> Iterator[Row]:
+    if not points:
+        return
+    batches = ((point, start) for point in points for start in bench.batches(point))
+    workers = count_workers(bench, sum(len(bench.batches(point)) for point in points))
+    # A log file gets a line for each point in place of the bar.
+    bar = tqdm(total=sum(map(bench.trials, points)), unit=" trials", disable=None, leave=False)
+    with bar, closing(run_batches(bench, batches, workers)) as results:
+        for number, point in enumerate(points, 1):
+            name = f"{point.estimator} at {point.snr_db:g} dB"
+            bar.set_description(name)
+            scores: Scores = {}
+            for start in bench.batches(point):
+                for key, values in (batch := next(results)).items():
+                    # One block a score: many small ones would fragment the heap as trials grow.
+                    if key not in scores:
+                        scores[key] = values.new_full((bench.trials(point),), torch.nan)
+                    scores[key][start : start + len(values)] = values
+                bar.update(len(next(iter(batch.values()))))
+            yield bench.row(point, scores)
+            if bar.disable:
+                print(f"[{number}/{len(points)}] {name}", file=sys.stderr, flush=True)
