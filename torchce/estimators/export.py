@@ -1,9 +1,9 @@
 """A closed loop's design as arrays, for hardware or MATLAB."""
 
+import copy
 import json
 import os
 from collections.abc import Iterator
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +45,7 @@ def export_design(
     system = estimator.system
     arrays: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
-        "system": json.dumps(asdict(system)),
+        "system": json.dumps(saved["system"]),
         "design": json.dumps(saved["design"]),
         "phase_bits": system.phase_bits or 0,
         "tx_power": system.tx_power,
@@ -67,10 +67,10 @@ def _design(estimator: ClosedLoopEstimator) -> Iterator[tuple[str, Tensor]]:
             yield from _arrays(name, part)
     for name, module in estimator.ud_receiver.named_modules():
         if name.rpartition(".")[2] == "threshold":
-            like = next(iter(module.state_dict().values()), torch.zeros((), device="cpu"))
-            snr_db = torch.tensor(_THRESHOLD_SNR_DB, device=like.device).to(like.real.dtype)
+            snr_db = torch.tensor(_THRESHOLD_SNR_DB, dtype=torch.float64, device="cpu")
+            threshold = copy.deepcopy(module).cpu().double().eval()
             yield "threshold_snr_db", snr_db
-            yield "threshold_factor", module(snr_db).expand_as(snr_db)
+            yield "threshold_factor", threshold(snr_db).expand_as(snr_db)
             break
 
 
