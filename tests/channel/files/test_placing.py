@@ -110,6 +110,12 @@ def test_odd_links_work_and_leave_the_others_alone(small, size):
     assert torchce.nmse(estimate.channel, paths, small).max() < 0.05
 
 
+@pytest.mark.parametrize("size", [1e-50, 1e50])
+def test_gains_that_single_precision_cannot_hold_are_refused(size):
+    with pytest.raises(ValueError, match="out of range"):
+        torchce.load_paths(table([[size]]), SYSTEM, normalize=False)
+
+
 def test_copies_of_a_link_share_a_group(scene):
     copies = {name: value[[0, 1, 0, 2, 1]] for name, value in scene.arrays().items()}
     assert scene.load(copies)[1].groups.tolist() == [0, 1, 0, 2, 1]

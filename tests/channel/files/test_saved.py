@@ -59,25 +59,13 @@ def test_options_change_nothing_and_the_report_says_so(paths, tmp_path):
     assert "bs_orientation, max_paths had no effect" in str(report)
 
 
-@pytest.mark.parametrize("hard_links", [True, False])
-def test_nothing_is_overwritten_unasked(paths, tmp_path, monkeypatch, hard_links):
-    def unsupported(*_):
-        raise PermissionError
-
-    if not hard_links:
-        monkeypatch.setattr(os, "link", unsupported)
+def test_nothing_is_overwritten_unasked(paths, tmp_path):
     torchce.save_paths(tmp_path / "p", paths)
     with pytest.raises(FileExistsError, match="overwrite=True"):
         torchce.save_paths(tmp_path / "p", paths[:1])
     assert len(torchce.load_paths(tmp_path / "p", SYSTEM)) == 4
     torchce.save_paths(tmp_path / "p", paths[:1], overwrite=True)
     assert len(torchce.load_paths(tmp_path / "p", SYSTEM)) == 1
-
-    monkeypatch.setattr(os, "fsync", lambda _: (tmp_path / "raced").write_text("theirs"))
-    with pytest.raises(FileExistsError):
-        torchce.save_paths(tmp_path / "raced", paths)
-    assert (tmp_path / "raced").read_text() == "theirs"
-    assert sorted(os.listdir(tmp_path)) == ["p", "raced"]
 
 
 def test_a_failed_write_leaves_the_old_file(paths, tmp_path, monkeypatch):

@@ -209,7 +209,7 @@ def test_ends_named_bs_and_ud_stay_so_whoever_transmits(scene, write):
 
 def test_a_cut_off_table_is_refused_or_draws_a_warning(scene, write):
     text = as_text(scene.rows())
-    with pytest.raises(ValueError, match=r"t.csv: line 7 has \d values .* cut off"):
+    with pytest.raises(ValueError, match=r"t.csv: line 7.* expected 7 values.* cut off"):
         scene.load(write(text[:-45]))
     assert "line 7 has no line ending" in scene.load(write(text[:-5]))[1].warnings[0]
 
@@ -236,6 +236,17 @@ def test_text_past_a_limit_is_refused(scene, write, monkeypatch, limit):
     monkeypatch.setattr(limits, limit, 5)
     with pytest.raises(ValueError, match="limit"):
         scene.load(write(scene.rows()))
+
+
+def test_rows_are_never_lost_in_silence(scene, write):
+    text = as_text(scene.rows() | {"note": ["", '"open', "", "", "", ""]})
+    with pytest.raises(ValueError, match="line 3: a quotation mark is never closed"):
+        scene.load(write(text))
+    with pytest.raises(ValueError, match=r"line 1.* expected 7 values, got 2"):
+        scene.load(write("40 3e-8\n" + ue_text(scene)))
+    assert (
+        "line 8 repeats the header" in scene.load(write(2 * as_text(scene.rows())))[1].warnings[0]
+    )
 
 
 def ue_text(scene):

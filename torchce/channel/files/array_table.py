@@ -95,7 +95,9 @@ def _arrange(
     if rows:
         return {role: value.ravel() for role, value in values.items()}, {}, (), ()
 
-    shape, notes, warnings = delay.shape, (), ()
+    shape = delay.shape
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     if delay.ndim != 2:
         shape = (1, delay.size) if link_axis is None else (delay.size, 1)
         if link_axis is None:

@@ -33,8 +33,8 @@ def read_cells(
             if len(cells) < width or (len(cells) > width and "".join(cells[width:]).strip()):
                 cause = "is the file cut off?" if len(cells) < width else "is a comma unquoted?"
                 raise ValueError(
-                    f"line {number} has {len(cells)} values where the table has {width} columns, "
-                    f"starting with {excerpt(cells[0])}; {cause}"
+                    f"line {number}, which starts with {excerpt(cells[0])}: expected {width} "
+                    f"values, got {len(cells)}; {cause}"
                 )
         lines = [number for number, _ in block]
         parts["line"].append(np.array(lines))

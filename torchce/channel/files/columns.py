@@ -103,6 +103,8 @@ def assign(names: Iterable[str], options: Options) -> dict[str, Column]:
         column = recognise(name, options)
         if column is None or column.role == "path":
             continue
+        if column.role in found and found[column.role].name == name:
+            raise ValueError(f"the name {name!r} appears twice; remove one of the two")
         if column.role in found:
             raise ValueError(
                 f"{found[column.role].name!r} and {name!r} both give the "

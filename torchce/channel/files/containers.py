@@ -56,7 +56,7 @@ def open_variables(file: Path, kind: str) -> Iterator[list[Variable]]:
             if kind == "npz":
                 variables = _members(stack.enter_context(zipfile.ZipFile(file)))
             elif kind == "npy":
-                variables = [_npy(file.stem, partial(file.open, "rb"), file.stat().st_size)]
+                variables = [_npy(file.stem, lambda: file.open("rb"), file.stat().st_size)]
             elif kind == "MATLAB":
                 variables = matlab.variables(file)
             else:

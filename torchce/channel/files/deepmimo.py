@@ -62,7 +62,7 @@ def read_scenario(source: Path) -> Rays:
 
 def is_dataset(source: Any) -> bool:
     """Whether an object is one of DeepMIMO's data sets, or a collection of them."""
-    return all(_get(first, field) is not None for first in _leaves(source) for field in FIELDS)
+    return all(np.ndim(_get(leaf, field)) == 2 for leaf in _leaves(source) for field in FIELDS)
 
 
 def read_live(source: Any) -> Rays:

@@ -45,11 +45,22 @@ def read_csv(text: Text, options: Options) -> Rays:
             for role, column in found.items():
                 stated = recognise(f"delay {cells[position[role]]}", Options())
                 found[role] = column._replace(unit=column.unit or (stated and stated.unit))
-    rows = (row for row in _rows(_after(text, last), separator) if row[1] != names)
-    values, lines = read_cells(rows, len(names), found, position, options)
+    repeats: list[str] = []
+
+    def rows() -> Iterator[Row]:
+        for row in _rows(_after(text, last), separator):
+            if row[1] != names:
+                yield row
+            elif not repeats:
+                repeats.append(
+                    f"line {row[0]} repeats the header; rows with the same link label are one "
+                    "link, on whichever side of it they stand"
+                )
+
+    values, lines = read_cells(rows(), len(names), found, position, options)
     rays = table_rays("table", found, values, names, options, lines)
     unused = options.unused(rays.format, *PLACING, *TABLES, "decimal")
-    return replace(rays, warnings=rays.warnings + text.warnings + unused)
+    return replace(rays, warnings=(*rays.warnings, *repeats, *text.warnings, *unused))
 
 
 def read_ue_table(text: Text, options: Options) -> Rays:
@@ -85,23 +96,30 @@ def _after(lines: Iterable[Line], last: int) -> Iterator[Line]:
 
 
 def _rows(lines: Iterable[Line], separator: str) -> Iterator[Row]:
-    number = 0
+    """The cells of each row with its first line, since a quoted cell can span several."""
+    first, ended = 0, False
 
     def texts() -> Iterator[str]:
-        nonlocal number
-        for number, line in lines:  # noqa: B007
+        nonlocal first, ended
+        for number, line in lines:
+            first = first or number
             yield " ".join(line.split()) if separator == " " else line
+        ended = True
 
     try:
         for cells in csv.reader(texts(), delimiter=separator, skipinitialspace=True):
-            yield number, cells
+            if ended:
+                raise csv.Error("a quotation mark is never closed")
+            yield first, cells
+            first = 0
     except csv.Error as error:
-        raise ValueError(f"line {number} is not a row of a table: {error}") from None
+        raise ValueError(f"line {first}: {error}") from None
 
 
-def _split(line: Line, separator: str) -> list[str]:
+def _split(line: str, separator: str) -> list[str]:
     """The cells of one line, without empty ones at its end."""
-    cells = next(_rows([(line[0], line[1][: 2**16])], separator), (0, []))[1]
+    text = " ".join(line[: 2**16].split()) if separator == " " else line[: 2**16]
+    cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
     while cells and not cells[-1].strip():
         cells.pop()
     return cells
@@ -115,12 +133,12 @@ def _find_header(head: Sequence[Line], options: Options) -> tuple[int, str, list
         for separator in _SEPARATORS:
             # Between spaces, a unit in brackets belongs to the name before it.
             joined = re.sub(r" (?=[(\[])", "", line) if separator == " " else line
-            names = _split((number, joined), separator)
+            names = _split(joined, separator)
             count = len({c.role for name in names[:500] if (c := recognise(name, options))})
             # Of two lines that name as much, the first is a title that describes the columns.
             if count > most or (count == most and best and best[0] < number):
                 most, best = count, (number, separator, names)
-        if best and _is_numeric(_split((number, line), best[1])) and most > 5:
+        if best and _is_numeric(_split(line, best[1])) and most > 5:
             break
     if best is None:
         raise ValueError(
@@ -134,7 +152,7 @@ def _find_header(head: Sequence[Line], options: Options) -> tuple[int, str, list
 def _find_numbers(head: Sequence[Line], width: int) -> tuple[int, str]:
     """The last line before the numbers begin, and their separator."""
     for number, line in _after(head, 0):
-        rows = {separator: _split((number, line), separator) for separator in _SEPARATORS}
+        rows = {separator: _split(line, separator) for separator in _SEPARATORS}
         sizes = {key: len(cells) for key, cells in rows.items() if _is_numeric(cells)}
         if sizes:
             return number - 1, min(sizes, key=lambda key: abs(sizes[key] - width))
@@ -143,4 +161,6 @@ def _find_numbers(head: Sequence[Line], width: int) -> tuple[int, str]:
 
 def _is_numeric(cells: Sequence[str]) -> bool:
     count = sum(parse(cell.replace(",", ".")) is not None for cell in cells if cell.strip())
-    return count > max(len(cells) / 2, 2)
+    # A row that begins with two numbers is data however it goes on, and never a title.
+    begins = len(cells) > 1 and all(re.fullmatch(r"\s*[-+]?\d[-+\d.,eE]*\s*", c) for c in cells[:2])
+    return begins or count > max(len(cells) / 2, 2)

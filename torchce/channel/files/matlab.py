@@ -26,8 +26,10 @@ def variables(file: Path) -> list[Variable]:
     limits.check_bytes("its data", _unpacked_size(file))
 
     def load(name: str) -> np.ndarray:
-        value = io.loadmat(file, variable_names=[name], appendmat=False)[name]
-        return in_memory(name, value).load()
+        return io.loadmat(file, variable_names=[name], appendmat=False)[name]
+
+    def numbers(name: str) -> np.ndarray:
+        return in_memory(name, load(name)).load()
 
     try:
         listed = io.whosmat(file, appendmat=False)
@@ -43,10 +45,10 @@ def variables(file: Path) -> list[Variable]:
             raise Unreadable(_OBJECT) from None
     found = []
     for name, shape, kind in listed:
-        variable = Variable(name, shape, partial(load, name))
+        variable = Variable(name, shape, partial(numbers, name))
         if kind == "struct":
             variable.check_size()
-            record = variable.load()
+            record = load(name)
             for field in record.dtype.names or ():
                 found.append(
                     in_memory(field, record[field].item() if record.size == 1 else record[field])

@@ -67,6 +67,11 @@ def place(
         # Dividing by the largest gain first keeps the squares from underflowing.
         gain = gain / -_least(-size, rays, keep)[keep]
         gain /= np.sqrt(np.bincount(row, abs(gain) ** 2))[row]
+    limit = torch.finfo(dtype)
+    if not limit.tiny <= (largest := abs(gain).max()) <= limit.max:
+        raise ValueError(
+            f"its largest gain, {largest:g}, is out of range for {dtype}; set normalize=True"
+        )
     notes.append(
         "delays count from the first arrival, and "
         + ("each link is scaled to unit power" if options.normalize else "gains are the file's")

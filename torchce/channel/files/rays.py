@@ -150,14 +150,18 @@ def collect(
 def join(parts: Sequence[Rays], groups: np.ndarray) -> Rays:
     """The links of several sources, one source after another."""
     starts = np.cumsum([0, *(part.links for part in parts)])
+    gain, delay, departure, arrival = (
+        np.concatenate([getattr(part, name) for part in parts])
+        for name in ("gain", "delay", "departure", "arrival")
+    )
     return Rays(
         parts[0].format,
         int(starts[-1]),
         np.concatenate([part.link + start for part, start in zip(parts, starts, strict=False)]),
-        *(
-            np.concatenate([getattr(part, name) for part in parts])
-            for name in ("gain", "delay", "departure", "arrival")
-        ),
+        gain,
+        delay,
+        departure,
+        arrival,
         groups=groups,
         incomplete=sum(part.incomplete for part in parts),
         warnings=tuple(text for part in parts for text in part.warnings)[:5],

@@ -1,9 +1,9 @@
 """The package's own file, which holds `Paths` exactly."""
 
 import os
-import uuid
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from torchce.channel.files.report import Report
 from torchce.channel.files.variables import Variable
 from torchce.channel.paths import Paths
 from torchce.checks import check_shape
+from torchce.saving import new_file
 from torchce.system import System
 
 VERSION_KEY, VERSION = "torchce_paths_version", 1
@@ -38,15 +39,10 @@ def save_paths(
     """
     if not isinstance(paths, Paths):
         raise TypeError(f"save_paths(file, paths) needs Paths second, got {type(paths).__name__}")
-    target = Path(file).expanduser()
-    taken = FileExistsError(f"{target} exists; choose another name, or set overwrite=True")
-    if target.is_dir():
-        raise IsADirectoryError(f"{target} is a folder; give the name of a file")
-    if os.path.lexists(target) and not overwrite:
-        raise taken
     limits.check_paths("paths", paths.gain.numel())
     paths.cleared()
-    arrays = {name: getattr(paths, name).numpy(force=True) for name in _KINDS}
+    arrays: dict[str, Any] = {VERSION_KEY: VERSION}
+    arrays |= {name: getattr(paths, name).numpy(force=True) for name in _KINDS}
     if groups is not None:
         groups = torch.as_tensor(groups)
         check_shape("groups", groups, batch=len(paths))
@@ -54,31 +50,8 @@ def save_paths(
             raise TypeError(f"groups must be integers, got {groups.dtype}")
         arrays["groups"] = groups.long().numpy(force=True)
 
-    target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with draft.open("xb") as stream:
-            np.savez_compressed(stream, **arrays, **{VERSION_KEY: np.array(VERSION)})
-            stream.flush()
-            os.fsync(stream.fileno())
-        if overwrite:
-            draft.replace(target)
-        else:
-            _claim(draft, target)
-    except FileExistsError:
-        raise taken from None
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def _claim(draft: Path, target: Path) -> None:
-    """Gives `draft` the name `target`, unless another writer took it in the meantime."""
-    try:
-        os.link(draft, target)
-    except OSError:
-        # Some file systems have no hard links. This raises too if the name is taken.
-        target.touch(exist_ok=False)
-        draft.replace(target)
+    with new_file(Path(file).expanduser(), overwrite) as stream:
+        np.savez_compressed(stream, **arrays)
 
 
 def read_saved(

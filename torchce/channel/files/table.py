@@ -68,7 +68,8 @@ def table_rays(
     rays = collect(format, gain, delay, *ends, link=link, links=links, lines=lines, groups=groups)
 
     unknown = ", ".join(repr(n) for n in names if n.strip() and not recognise(n, options))
-    notes, warnings = [f"not read: {unknown}"] * bool(unknown), []
+    notes = [f"not read: {unknown}"] * bool(unknown)
+    warnings = list(rays.warnings)
     if gain.ndim == 1 and not values.keys() & set(KEYS):
         (warnings if unknown else notes).append(
             "no column numbers the links, so all rows are one link; if one does, name it with "
@@ -79,9 +80,13 @@ def table_rays(
         field.unit == "deg" and not (abs(field.values) > 2 * math.pi).any() for field in angles
     ):
         warnings.append("every angle is under 6.3 degrees; check that they are not radians")
+    if "phase" in found and (found["phase"].unit or options.angle_unit) == "rad":
+        largest = np.nan_to_num(abs(values["phase"])).max(initial=0)
+        if 30 < largest <= 360:
+            warnings.append(f"phases reach {largest:.0f} radians; check that they are not degrees")
     if 0 < abs(rays.delay).max(initial=0) < 1e-11:
         warnings.append(f"every delay is under 0.01 ns; check that they are in {delay.unit}")
-    return replace(rays, notes=tuple(notes), warnings=(*rays.warnings, *warnings))
+    return replace(rays, notes=tuple(notes), warnings=tuple(warnings))
 
 
 def _links(values: Mapping[str, np.ndarray]) -> tuple[np.ndarray, int, np.ndarray | None]:

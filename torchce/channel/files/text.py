@@ -71,7 +71,7 @@ def _encoding(start: bytes) -> str:
     text = start.decode(encoding, "replace")
     if any(character in text for character in "\0\1\2\3\4\5\6"):
         raise ValueError(
-            f"it begins with the bytes {start[:8]!r}, and is neither text nor a NumPy, MATLAB or "
-            "HDF5 file"
+            f"it begins with the bytes {start[:8]!r}, and is neither text nor a NumPy, HDF5 or "
+            "MATLAB file (version 5 or later)"
         )
     return encoding
