@@ -157,6 +157,7 @@ def test_a_link_does_not_depend_on_its_batch_or_its_chunk(tiny, rng, scheme, mon
 @both
 def test_every_kind_of_channel_gives_the_same_estimate(tiny, rng, scheme):
     paths = torchce.sample_paths(tiny, 2, generator=rng, dtype=torch.complex128)
+    paths = torchce.impair(paths, tiny, beam_squint=True)
     dense = paths.frequency_response(tiny)
     first, *others = (
         scheme(tiny)(each, 5.0, seeded()).channel.frequency_response(tiny)

@@ -78,6 +78,13 @@ def test_a_baselines_rate_is_that_of_the_dense_recipe(small, rng, build):
     torch.testing.assert_close(rate[0], expected, rtol=1e-4, atol=0)
 
 
+def test_beam_squint_gives_the_rate_of_the_dense_recipe(small, rng):
+    channel = torchce.impair(draw(small, rng, batch=1), small, beam_squint=True)
+    dense = channel.frequency_response(small)[0]
+    rate = torchce.spectral_efficiency(channel, channel, small, 0.0)
+    torch.testing.assert_close(rate[0], dense_recipe(dense, dense, small, 0, 2), rtol=1e-4, atol=0)
+
+
 def test_one_path_gets_the_whole_array_gain(small, rng):
     paths = torchce.sample_paths(small, 3, 1, generator=rng)
     snr_db = torch.tensor([-20.0, 0, 30])

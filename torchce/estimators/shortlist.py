@@ -14,7 +14,7 @@ _SMALL = 2**16
 # Leading singular vectors that stand for a residual of many subcarriers.
 _RANK = 4
 # Atoms that are then scored on all subcarriers.
-_FINALISTS = 12
+_FINALISTS = 32
 
 
 class Shortlist:
