@@ -27,7 +27,7 @@ GRIDS = [
 def harmonics(rng, frequencies, sizes, snapshots=2, noise=0.0):
     points = torch.cartesian_prod(*map(torch.arange, sizes)).view(-1, len(sizes)).double()
     amplitudes = torch.randn(len(frequencies), snapshots, generator=rng, dtype=torch.complex128)
-    y = torch.exp(1j * points @ frequencies.T) @ amplitudes.sgn()
+    y = torch.exp(1j * (points @ frequencies.T)) @ amplitudes.sgn()
     return (y + noise * torch.randn(y.shape, generator=rng, dtype=y.dtype)).view(1, *sizes, -1)
 
 
@@ -60,7 +60,9 @@ def test_a_measured_snapshot_gives_its_two_targets(reference_data):
 
 @pytest.mark.parametrize(("sizes", "smoothing"), GRIDS)
 @pytest.mark.parametrize(("subspace", "solver"), [("fast", "tls"), ("fast", "ls"), ("svd", "tls")])
-def test_one_noise_free_snapshot_is_recovered_in_any_dimension(rng, sizes, smoothing, subspace, solver):
+def test_one_noise_free_snapshot_is_recovered_in_any_dimension(
+    rng, sizes, smoothing, subspace, solver
+):
     truth = spread(rng, 3, len(sizes))
     found = UnitaryESPRIT(smoothing, subspace, solver)(harmonics(rng, truth, sizes, 1), 3)
     assert miss(found[0], truth) < 1e-8
@@ -104,7 +106,9 @@ def test_the_hankel_product_is_that_of_the_smoothed_matrix(rng):
     torch.testing.assert_close(11 * Hankel(y, (2, 3, 4)).times(right.flatten(2, 4)), plain.mT)
 
 
-@pytest.mark.parametrize(("route", "gap"), [(covariance_subspace, 1e-10), (iterated_subspace, 1e-3)])
+@pytest.mark.parametrize(
+    ("route", "gap"), [(covariance_subspace, 1e-10), (iterated_subspace, 1e-3)]
+)
 def test_each_fast_route_spans_the_subspace_of_the_svd(rng, route, gap):
     y = harmonics(rng, spread(rng, 3, 3), (4, 5, 24), noise=0.2)
     ours, exact = (each(y, (2, 2, 12), 3)[0] for each in (route, svd_subspace))
@@ -121,7 +125,9 @@ def test_gradients_match_finite_differences(rng, sizes, smoothing, subspace):
 @pytest.mark.parametrize(("sizes", "smoothing"), [GRIDS[1], GRIDS[2], GRIDS[4]])
 @pytest.mark.parametrize("subspace", ["fast", "svd"])
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
-def test_ties_and_poles_leave_estimates_right_and_gradients_finite(rng, sizes, smoothing, subspace, dtype):
+def test_ties_and_poles_leave_estimates_right_and_gradients_finite(
+    rng, sizes, smoothing, subspace, dtype
+):
     one = spread(rng, 1, len(sizes))
     truths = [one, one.repeat(2, 1), 0 * one, 0 * one + math.pi]
     y = torch.cat([harmonics(rng, truth, sizes) for truth in truths])

@@ -32,7 +32,9 @@ def test_noise_has_the_combiners_covariance_and_is_fresh_in_each_slot(small, rng
     sounding = Sounding(draw.normal(1, small.bs.antennas, 2), combiner)
     noise = sound(silent, sounding, noise_power_at(-3.0103, draw), draw)
     expected = 2 * torch.block_diag(*(combiner.mH @ combiner)[0])
-    torch.testing.assert_close(noise.movedim(-1, 0).reshape(-1, 6).T.cov(), expected, atol=0.06, rtol=0)
+    torch.testing.assert_close(
+        noise.movedim(-1, 0).reshape(-1, 6).T.cov(), expected, atol=0.06, rtol=0
+    )
 
 
 def test_whitening_gives_orthonormal_outputs_and_survives_a_repeated_one(rng):

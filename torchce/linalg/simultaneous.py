@@ -46,6 +46,11 @@ def _start(a: Tensor) -> Tensor:
     angles = 1.1 * torch.arange(a.shape[-3], dtype=a.dtype, device=a.device)[:, None, None]
     mixture = torch.complex((a * angles.cos()).sum(-3), (a * angles.sin()).sum(-3))
     vectors = sorted_eig(mixture)[1]
+    # Each order of the eigenvectors has its own minimum. Take the one nearest the identity, where
+    # the original method starts: in a basis of singular vectors, it puts the reliable ones first.
+    places = torch.arange(a.shape[-1], device=a.device)[:, None]
+    order = (vectors.abs().square() * places).sum(-2, keepdim=True).argsort(dim=-1, stable=True)
+    vectors = vectors.take_along_dim(order, -1)
     # Shared eigenvectors are real but for a phase, which is half that of the sum of squares.
     phase = vectors.square().sum(-2, keepdim=True).angle() / 2
     basis = torch.linalg.qr(vectors.real * phase.cos() + vectors.imag * phase.sin()).Q

@@ -42,7 +42,14 @@ class Pilots(nn.Module):
 
 
 def orthogonal_pilots(rf_chains: int, symbols: int, *, learnable: bool = False) -> Pilots:
-    """The first columns of the DFT over the RF chains; its first rows if there are more symbols."""
-    index = torch.arange(max(rf_chains, symbols), dtype=torch.float64, device="cpu")
-    phases = -2 * math.pi / len(index) * index[:rf_chains, None] * index[:symbols]
-    return Pilots(phasor(phases), learnable=learnable)
+    """The first columns of the DFT over the RF chains; its first rows if there are more symbols.
+
+    The rows come in bit-reversed order. The multi-beam precoder gives each beam every `L`-th chain,
+    and in their natural order those rows can cancel in all symbols but the first, which leaves the
+    paths with one signature and the pairing blind.
+    """
+    size, digits = max(rf_chains, symbols), rf_chains.bit_length()
+    reversed_bits = [int(f"{chain:0{digits}b}"[::-1], 2) for chain in range(rf_chains)]
+    rows = torch.tensor(reversed_bits, device="cpu").argsort().argsort()
+    columns = torch.arange(symbols, dtype=torch.float64, device="cpu")
+    return Pilots(phasor(-2 * math.pi / size * columns * rows[:, None]), learnable=learnable)
