@@ -61,7 +61,7 @@ def plain_swomp(samples, pilot, combiner, noise_power):
     )
 
     rows, columns, gain = [], [], white[:0]
-    while len(rows) < length // 2:
+    while len(rows) < length // 4:
         score = torch.zeros_like(norm)
         for heard in torch.einsum("tsi,tsk->kit", ud.conj(), residual.view(*ud.shape[:2], -1)):
             correlation = heard.contiguous() @ bs.conj()
@@ -79,7 +79,7 @@ def plain_swomp(samples, pilot, combiner, noise_power):
 
 def speed(links, snr_db):
     """SW-OMP's receiver against the plain one, on the same samples."""
-    links, snr_db = links or 3, 0.0 if snr_db is None else snr_db
+    links, snr_db = links or 3, -5.0 if snr_db is None else snr_db
     paths = torchce.sample_paths(SYSTEM, links, generator=seeded(0))
     draw = Draw(links, paths.dtype, paths.gain.device, seeded(1))
     sounding, noise = random_sounding(SYSTEM, SYSTEM.overhead, draw), noise_power_at(snr_db, draw)

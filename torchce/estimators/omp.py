@@ -14,7 +14,7 @@ class OMP(OpenLoopEstimator):
         system: The link.
         overhead: Training symbols, all in the downlink; `system.overhead` by default.
         oversampling: Grid points for each antenna, along each axis of both arrays.
-        max_atoms: The most atoms on a subcarrier; half its samples by default.
+        max_atoms: The most atoms on a subcarrier; by default a quarter of its samples.
         subcarriers: Estimate only so many, evenly spaced. The metrics then score those alone.
     """
 
@@ -42,7 +42,7 @@ class SWOMP(OpenLoopEstimator):
         system: The link.
         overhead: Training symbols, all in the downlink; `system.overhead` by default.
         oversampling: Grid points for each antenna, along each axis of both arrays.
-        max_atoms: The most atoms; half the samples of a subcarrier by default.
+        max_atoms: The most atoms; by default a quarter of the samples of a subcarrier.
     """
 
     shared_support = True

@@ -56,7 +56,8 @@ class OpenLoopEstimator(nn.Module):
         self.oversampling = check_integer("oversampling", oversampling)
         self._samples = self.overhead * system.ud_rf_chains
         self._atoms = oversampling**4 * system.ud.antennas * system.bs.antennas
-        self.max_atoms = max(self._samples // 2, 1)
+        # Past a quarter of the samples, atoms fit leakage and the error grows even without noise.
+        self.max_atoms = max(self._samples // 4, min(2 * system.max_paths, self._samples // 2))
         if max_atoms is not None:
             self.max_atoms = check_integer("max_atoms", max_atoms, 1, self._samples)
         self.subcarriers = system.subcarriers
