@@ -10,46 +10,6 @@ snr_db: [-15, -10, -5, 0, 5, 10]
 num_paths: 3
 out: runs/evaluate/${torchce_stamp:}
 
-schemes:
-  closed_loop:
-    label: Closed loop
-  known_count:
-    label: Closed loop, known L
-    known_count: true
-  random_uplink:
-    label: Closed loop, random uplink
-    design: {uplink_precoder: random}
-  centred_count:
-    label: Closed loop, centred count
-    design: {count: centred}
-  full_aperture:
-    label: Full aperture
-    design: {receiver: full_aperture}
-  full_aperture_known_count:
-    label: Full aperture, known L
-    design: {receiver: full_aperture}
-    known_count: true
-  swomp:
-    label: SW-OMP
-    model: {_target_: torchce.SWOMP, oversampling: 2, max_atoms: null}
-    trials: 32
-  omp:
-    label: OMP
-    model: {_target_: torchce.OMP, oversampling: 2, max_atoms: null, subcarriers: 4}
-    trials: 32
-  bound:
-    label: Cramér-Rao bound
-    known_count: true
-    score: bound
-  full_aperture_bound:
-    label: Bound, full aperture
-    design: {receiver: full_aperture}
-    known_count: true
-    score: bound
-  perfect:
-    label: Perfect knowledge
-    score: perfect
-
 hydra:
   searchpath:
     - file://${torchce_conf:}/shared

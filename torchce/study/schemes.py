@@ -49,9 +49,10 @@ def _module(key: str, config: Any, system: System) -> nn.Module:
     try:
         build = instantiate(config, _partial_=True, _convert_="all")
     except InstantiationException as error:
-        raise ValueError(
-            f"{key}: cannot load {config['_target_']}: {error.__cause__ or error}"
-        ) from None
+        cause: BaseException = error
+        while cause.__cause__ is not None:
+            cause = cause.__cause__
+        raise ValueError(f"{key}: cannot load {config['_target_']}: {cause}") from error
     wants_system = "system" in inspect.signature(build).parameters
     module = build(system=system) if wants_system else build()
     if not isinstance(module, nn.Module):

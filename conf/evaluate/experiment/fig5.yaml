@@ -3,3 +3,7 @@
 estimators: [closed_loop, known_count, random_uplink, swomp, omp]
 num_paths: [3, 5]
 trials: 256
+schemes:
+  swomp: {trials: 32}
+  # OMP treats subcarriers apart, so a few of them estimate its NMSE.
+  omp: {trials: 32, model: {subcarriers: 4}}

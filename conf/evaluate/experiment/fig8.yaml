@@ -6,5 +6,5 @@ num_paths: [3, 5]
 # The channels differ far more than the schemes do, so every scheme runs on all of them.
 trials: 24
 schemes:
-  swomp: {trials: null}
-  omp: {trials: null, model: {subcarriers: 16}}
+  # The beamformer pools subcarriers, so OMP needs more of them here than for its NMSE.
+  omp: {model: {subcarriers: 32}}

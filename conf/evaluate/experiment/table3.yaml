@@ -6,4 +6,4 @@ snr_db: 0
 trials: 256
 schemes:
   swomp: {trials: 16}
-  omp: {trials: 16, model: {subcarriers: null}}
+  omp: {trials: 16}

@@ -72,8 +72,8 @@ def run_beams(config: EvaluateConfig) -> list[Row]:
     for axes, (panel, gains) in zip(everywhere, panels.items(), strict=True):
         pattern = gains[len(marks) :].view(len(axis), -1).T
         limits = {"extent": (-edge, edge, -edge, edge), "vmin": top - 20, "vmax": top}
-        image = axes.imshow(pattern, origin="lower", **limits)
-        axes.plot(*marks.T, "o", color="red", markerfacecolor="none", markersize=9)
+        image = axes.imshow(pattern.numpy(), origin="lower", **limits)
+        axes.plot(*marks.T.numpy(), "o", color="red", markerfacecolor="none", markersize=9)
         axes.set(title=panel, xlabel="Azimuth (deg)", xticks=ticks, yticks=ticks)
     everywhere[0].set_ylabel("Elevation (deg)")
     figure.colorbar(image, ax=everywhere, label="Gain (dBi)", shrink=0.8)

@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from torchce.checks import check_integer
 from torchce.metrics.complexity import closed_loop_cost, omp_cost, swomp_cost
 from torchce.study.evaluation.config import EvaluateConfig
-from torchce.study.evaluation.figures import literal, new_figure, save, styles
+from torchce.study.evaluation.figures import LEGEND, literal, new_figure, save, styles
 from torchce.study.evaluation.plan import chosen_counts, chosen_sizes
 from torchce.study.evaluation.record import start_folder
 from torchce.study.evaluation.results import RESULTS, Row, write_results
@@ -46,7 +46,7 @@ def run_complexity(config: EvaluateConfig) -> list[Row]:
     left.set_title(f"{system.bs.antennas} antennas, {system.overhead} symbols", fontsize=10)
     right.set_xlabel("Antennas at each end")
     right.set_title(f"$L$ = {fixed}, {system.overhead} symbols", fontsize=10)
-    figure.legend(handles=left.lines, loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(handles=left.lines, ncols=3, **LEGEND)
     files = save(figure, folder, "complexity")
     print(table(rows))
     print(f"\nWrote {', '.join([RESULTS, *files])} in {folder}")

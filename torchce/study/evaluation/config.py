@@ -1,9 +1,18 @@
 """The keys of `evaluate.py`. docs/configuration.md describes them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, is_dataclass
 from typing import Any
 
-from torchce.study.schema import ChannelConfig, CommandConfig, SchemeConfig
+from omegaconf import OmegaConf
+
+from torchce.estimators.omp import OMP, SWOMP
+from torchce.study.schema import (
+    ChannelConfig,
+    CommandConfig,
+    DesignConfig,
+    SchemeConfig,
+    options_of,
+)
 
 
 @dataclass
@@ -28,12 +37,45 @@ class EvaluatedScheme(SchemeConfig):
     score: str = "estimate"
 
 
+def _built_in_schemes() -> dict[str, EvaluatedScheme]:
+    def loop(
+        label: str, known: bool = False, score: str = "estimate", **design: str
+    ) -> EvaluatedScheme:
+        parts = DesignConfig(**design)
+        return EvaluatedScheme(label=label, known_count=known, score=score, design=parts)
+
+    def baseline(label: str, kind: type) -> EvaluatedScheme:
+        model = {"_target_": f"torchce.{kind.__name__}"} | options_of(kind)
+        return EvaluatedScheme(label=label, model=model)
+
+    aperture = "full_aperture"
+    return {
+        "closed_loop": loop("Closed loop"),
+        "known_count": loop("Closed loop, known L", known=True),
+        "random_uplink": loop("Closed loop, random uplink", uplink_precoder="random"),
+        "centred_count": loop("Closed loop, centred count", count="centred"),
+        "full_aperture": loop("Full aperture", receiver=aperture),
+        "full_aperture_known_count": loop("Full aperture, known L", True, receiver=aperture),
+        "swomp": baseline("SW-OMP", SWOMP),
+        "omp": baseline("OMP", OMP),
+        "bound": loop("Cramér-Rao bound", True, "bound"),
+        "full_aperture_bound": loop("Bound, full aperture", True, "bound", receiver=aperture),
+        "perfect": loop("Perfect knowledge", score="perfect"),
+    }
+
+
+@dataclass
+class _Schemes:
+    schemes: dict[str, EvaluatedScheme]
+
+
 @dataclass
 class EvaluateConfig(CommandConfig):
     """Everything that `evaluate.py` takes. A key typed `Any` takes one value or a list."""
 
     channel: EvaluatedChannels = field(default_factory=EvaluatedChannels)
-    schemes: dict[str, EvaluatedScheme] = field(default_factory=dict)
+    # Hydra cannot add to a dictionary of dataclasses, so new entries get their type afterwards.
+    schemes: dict[str, Any] = field(default_factory=_built_in_schemes)
     estimators: Any = "closed_loop"
     add: Any = None
     checkpoint: Any = None
@@ -51,6 +93,11 @@ class EvaluateConfig(CommandConfig):
     study: str = "sweep"
     array_sizes: Any = None
     array_paths: int = 4
+
+    def __post_init__(self) -> None:
+        if added := {name: it for name, it in self.schemes.items() if not is_dataclass(it)}:
+            typed: Any = OmegaConf.to_object(OmegaConf.merge(_Schemes, {"schemes": added}))
+            self.schemes |= typed.schemes
 
 
 def listed(name: str, value: Any, *, required: bool = True) -> list:

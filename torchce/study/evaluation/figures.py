@@ -20,6 +20,7 @@ _STYLES = {
     "full_aperture_bound": ("#777777", "+"),
     "perfect": ("#000000", "x"),
 }
+LEGEND: dict[str, Any] = {"loc": "outside upper center", "frameon": False, "fontsize": 9}
 _COLOURS = ("#882255", "#999933", "#332288", "#44AA99", "#CC6677", "#117733", "#AA4499")
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torchce.study.evaluation.figures import literal, new_figure, save, styles
+from torchce.study.evaluation.figures import LEGEND, literal, new_figure, save, styles
 from torchce.study.evaluation.quantities import QUANTITIES, STATISTICS, Quantity
 from torchce.study.evaluation.results import Row
 
@@ -62,8 +62,8 @@ def plot_metric(rows: Sequence[Row], metric: str, x_axis: str, folder: Path) -> 
         entries.append(({"color": "0.3", "marker": "o", "markersize": 4.5} | look, f"{snr:g} dB"))
     handles = [axes.plot([], [], **look)[0] for look, _ in entries]
     texts = [text for _, text in entries]
-    across = max(1, min(4, 30 * columns * 3 // 2 // (max(map(len, texts)) + 6)))
-    figure.legend(handles, texts, loc="outside upper center", ncols=across, frameon=False)
+    across = max(1, 56 * columns // (max(map(len, texts)) + 8))
+    figure.legend(handles, texts, ncols=across, **LEGEND)
     figure.supxlabel(_footnote(rows, 58 * columns), fontsize=8, color="0.3")
     return save(figure, folder, metric)
 

@@ -8,11 +8,12 @@ from typing import Any
 import yaml
 
 from torchce.channel.paths import Paths
+from torchce.saving import new_file
 from torchce.study.command import claim_folder
 from torchce.study.evaluation.bench import Bench
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.plan import METRICS
-from torchce.study.evaluation.results import RESULTS, Row, read_results, write_whole
+from torchce.study.evaluation.results import RESULTS, Row, read_results
 
 RECORD = "config.yaml"
 OUTPUTS = (
@@ -67,7 +68,8 @@ def finished_rows(config: EvaluateConfig, record: dict[str, Any]) -> list[Row]:
 def start_folder(config: EvaluateConfig, record: dict[str, Any], overwrite: bool) -> Path:
     """Makes `out` ready for a first result."""
     folder = claim_folder(config.out, OUTPUTS, overwrite)
-    write_whole(folder / RECORD, yaml.safe_dump(record, sort_keys=False, allow_unicode=True))
+    with new_file(folder / RECORD, overwrite=True) as stream:
+        stream.write(yaml.safe_dump(record, sort_keys=False, allow_unicode=True).encode())
     return folder
 
 

@@ -2,11 +2,12 @@
 
 import csv
 import io
-import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+
+from torchce.saving import new_file
 
 FORMAT_VERSION = 1
 RESULTS = "results.csv"
@@ -20,7 +21,7 @@ _NOT_TEXT = re.compile(rf"[\W\d]|(true|false)\s*$|({_MONTHS})[a-z]*\W*\d", re.IG
 
 def write_results(file: Path, rows: Sequence[Row]) -> None:
     """Writes the rows. Text that a spreadsheet would take for something else starts with `'`."""
-    columns = sorted(columns_of(rows), key=lambda column: column in ("label", "note"))
+    columns = sorted(_columns(rows), key=lambda column: column in ("label", "note"))
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow([*columns, "format_version"])
@@ -28,7 +29,8 @@ def write_results(file: Path, rows: Sequence[Row]) -> None:
         cells = (row.get(column) for column in columns)
         guarded = (f"'{c}" if isinstance(c, str) and _NOT_TEXT.match(c) else c for c in cells)
         writer.writerow([*guarded, FORMAT_VERSION])
-    write_whole(file, text.getvalue())
+    with new_file(file, overwrite=True) as stream:
+        stream.write(text.getvalue().encode())
 
 
 def read_results(file: Path) -> list[Row]:
@@ -41,22 +43,9 @@ def read_results(file: Path) -> list[Row]:
         raise ValueError(f"{file}: {error}") from None
 
 
-def columns_of(rows: Sequence[Row]) -> list[str]:
+def _columns(rows: Sequence[Row]) -> list[str]:
     """Every column that any row has, in order."""
     return list(dict.fromkeys(column for row in rows for column in row))
-
-
-def write_whole(file: Path, text: str) -> None:
-    """Replaces the file in one step, so that an interruption leaves the old one or the new."""
-    partial = file.with_name(f".{file.name}.{os.getpid()}")
-    try:
-        with partial.open("w", newline="", encoding="utf-8") as stream:
-            stream.write(text)
-            stream.flush()
-            os.fsync(stream.fileno())
-        partial.replace(file)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _parse(line: dict, number: int) -> Row:

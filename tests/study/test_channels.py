@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+import scipy.io
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchce
+from torchce.channel.files import Report
+from torchce.study.channels import Channels
+from torchce.study.schema import ChannelConfig
+from torchce.study.seeds import generator_for, seed_for
+from torchce.study.splits import split_links
+
+
+def test_a_seed_is_the_start_of_the_keys_sha256():
+    # printf '[0, "train", 1]' | sha256sum
+    start = bytes.fromhex("aa3c382f00d1916e")
+    assert seed_for(0, "train", 1) == int.from_bytes(start, "little") // 2
+
+
+def test_random_channels_are_the_librarys(small):
+    def rng():
+        return generator_for(1)
+
+    drawn = Channels(ChannelConfig(sector_deg=20), small).draw(5, rng(), (1, 3))
+    expected = torchce.sample_paths(small, 5, (1, 3), generator=rng(), sector_deg=20)
+    assert torch.equal(drawn.ud, expected.ud)
+
+    config, source = ChannelConfig(model="clusters", rays=4, phase_error_deg=5), rng()
+    clusters = torchce.sample_clusters(small, 2, 2, generator=source, rays=4)
+    expected = torchce.impair(clusters, small, phase_error_deg=5, generator=source)
+    drawn = Channels(config, small).draw(2, rng(), 2)
+    assert torch.equal(drawn.frequency_response(small), expected.frequency_response(small))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"rays": 3}, {"bs_orientation": "up"}, {"file": "sample", "sector_deg": 9}, {"test_share": 0}],
+)
+def test_an_option_of_another_source_is_refused(small, options):
+    with pytest.raises(ValueError, match=f"channel.{list(options)[-1]}=.* has no meaning"):
+        Channels(ChannelConfig(**options), small)
+
+
+@given(st.lists(st.integers(0, 30), min_size=1, max_size=60), st.integers(0, 9))
+def test_no_group_lies_on_two_sides_of_a_split(labels, seed):
+    groups, links = torch.tensor(labels).unique(return_inverse=True)[1], torch.arange(len(labels))
+    splits = split_links(Report("", "", len(labels), 0, links, groups), 0.1, 0.2, seed)
+    parts = [splits[name] for name in ("train", "validation", "test")]
+    assert torch.cat(parts).sort().values.tolist() == links.tolist()
+    held = [set(groups[part].tolist()) for part in parts]
+    assert sum(map(len, held)) == len(set(labels))
+    assert held[0]
+    assert len(set(labels)) < 3 or all(held)
+
+
+def test_training_never_draws_a_test_link(small, rng):
+    channels = Channels(ChannelConfig(file="sample", max_paths=2), small)
+    tests = len(channels.splits["test"])
+    assert tests == pytest.approx(0.2 * len(channels.splits["all"]), abs=3)
+    assert channels.stored.num_paths.max() == 2
+    tested = channels.take(0, 2 * tests, rng, split="test").gain[:, 0].tolist()
+    assert tested[:tests] == tested[tests:]
+    assert len(set(tested)) == tests
+    assert not set(tested) & set(channels.draw(2000, rng).gain[:, 0].tolist())
+
+
+@pytest.mark.parametrize("suffix", ["npy", "npz", "mat"])
+def test_a_dense_file_is_recognised_scaled_and_accounted_for(small, rng, tmp_path, suffix):
+    dense = 1e-9 * torchce.sample_paths(small, 4, generator=rng).frequency_response(small).numpy()
+    dense[1], dense[3] = 0, dense[0]
+    file = tmp_path / f"links.{suffix}"
+    if suffix == "npy":
+        np.save(file, dense)
+    elif suffix == "npz":
+        np.savez(file, H=dense, carrier=3e10)
+    else:
+        scipy.io.savemat(file, {"links": dense})
+    channels = Channels(ChannelConfig(file=str(file)), small)
+    assert "kept 3 of 4 links\n  dropped 1 link with no power" in str(channels)
+    assert channels.report.groups.tolist() == [0, 1, 0]
+    expected = dense[2] / np.sqrt(np.mean(abs(dense[2]) ** 2))
+    np.testing.assert_allclose(channels.stored[1], expected, atol=1e-5)
+
+
+def test_a_dense_file_of_another_size_names_the_keys(small, tmp_path):
+    np.save(tmp_path / "H.npy", np.ones((2, 3, 4, 5)))
+    with pytest.raises(ValueError, match=r"H.npy.*\[2, 3, 4, 5\].*system.subcarriers"):
+        Channels(ChannelConfig(file=str(tmp_path / "H.npy")), small)
