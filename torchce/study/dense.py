@@ -57,7 +57,7 @@ def read_dense(
     links = size.nonzero()[:, 0]
     if not len(links):
         raise ValueError(f"{file}: every entry of {name} is 0")
-    digests = [hashlib.sha256(dense[link].numpy()).hexdigest() for link in links]
+    digests = [hashlib.sha256(dense[link].numpy().data).hexdigest() for link in links]
     if normalize:
         scale = math.sqrt(dense[0].numel()) / size.where(size > 0, 1)
         dense *= scale.to(dense.real.dtype)[:, None, None, None]

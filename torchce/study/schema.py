@@ -8,7 +8,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, make_dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from torchce.channel.clusters import sample_clusters
 from torchce.channel.files import load_paths
@@ -28,7 +28,7 @@ def options_of(function: Callable) -> dict[str, Any]:
 
 def _schema(name: str, *functions: Callable) -> type:
     options = {key: value for each in functions for key, value in options_of(each).items()}
-    fields = [
+    fields: list[tuple[str, Any, Any]] = [
         (key, Any, field(default_factory=partial(list, value)))
         if isinstance(value, list)
         else (key, Any, field(default=value))
@@ -40,7 +40,9 @@ def _schema(name: str, *functions: Callable) -> type:
 
 
 if TYPE_CHECKING:
-    SystemConfig = DesignConfig = ChannelOptions = Any
+    SystemConfig: TypeAlias = Any
+    DesignConfig: TypeAlias = Any
+    ChannelOptions: TypeAlias = Any
 else:
     SystemConfig = _schema("SystemConfig", System)
     DesignConfig = _schema("DesignConfig", Design)

@@ -36,6 +36,8 @@ def build_scheme(config: SchemeConfig, system: System) -> nn.Module:
         scheme = ClosedLoopEstimator(system, design, **parts)
     if config.checkpoint is None:
         return scheme
+    if not isinstance(scheme, ClosedLoopEstimator):
+        raise TypeError(f"a checkpoint holds a closed loop, not a {type(scheme).__name__}")
     return torchce.load_estimator(config.checkpoint, into=scheme)
 
 

@@ -83,7 +83,7 @@ def read_record(folder: Path) -> dict[str, Any]:
 
 def flatten(record: dict, prefix: str = "") -> dict[str, Any]:
     """The values under their dotted keys."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in record.items():
         nested = isinstance(value, dict)
         flat |= flatten(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
