@@ -9,7 +9,7 @@ out: runs/train/${torchce_stamp:}
 
 baselines:
   paper:
-    known_count: ${estimator.known_count}
+    known_count: ${scheme.known_count}
 
 hydra:
   searchpath:
@@ -31,10 +31,10 @@ hydra:
       Common keys:
         out=DIR                    gets best.ckpt, last.ckpt, test.csv, design.mat, tensorboard/
         resume=true                carries on a stopped run; overwrite=true replaces a run
-        steps=500 batch=32 seed=1  rates.phases=0.1 snr_db=[-10,0,10] num_paths=[1,5]
+        steps=500 batch_size=32 seed=1  rates.phases=0.1 snr_db=[-10,0,10] num_paths=[1,5]
         loss=spectral_efficiency   in place of log_nmse
-        estimator.design.learn=[ud_combiner,uplink_pilots]
-        +estimator.parts.threshold._target_=my_module.MyThreshold
+        scheme.design.learn=[ud_combiner,uplink_pilots]
+        +scheme.parts.threshold._target_=my_module.MyThreshold
         system.phase_bits=2        any argument of torchce.System
         device=cpu processes=2     CUDA is the default where there is one; DDP over 2 processes
 

@@ -61,6 +61,7 @@ def export_design(
             np.savez_compressed(stream, **arrays)
 
 
+@torch.no_grad()
 def _design(estimator: ClosedLoopEstimator) -> Iterator[tuple[str, Tensor]]:
     for name, part in estimator.named_children():
         if not name.endswith("_receiver") or name in estimator.own_parts:

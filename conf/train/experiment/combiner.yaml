@@ -1,6 +1,6 @@
 # @package _global_
 # Both combiners of the full-aperture scheme, for paths in a narrow sector.
-estimator:
+scheme:
   design:
     receiver: full_aperture
     learn: [ud_combiner, bs_combiner]
@@ -13,13 +13,13 @@ baselines:
         _target_: torchce.study.training.sector.sector_combiner
         end: ud
         sector_deg: ${channel.sector_deg}
-        slots: ${estimator.design.slots}
+        slots: ${scheme.design.slots}
       bs_combiner:
         _target_: torchce.study.training.sector.sector_combiner
         end: bs
         sector_deg: ${channel.sector_deg}
-        slots: ${estimator.design.slots}
-    known_count: ${estimator.known_count}
+        slots: ${scheme.design.slots}
+    known_count: ${scheme.known_count}
 channel:
   sector_deg: 20
 num_paths: 3
@@ -27,4 +27,5 @@ snr_db: [-25, -20, -15]
 test:
   snr_db: -20
 steps: 400
+batch_size: 32
 validate_every: 100

@@ -1,6 +1,6 @@
 # @package _global_
 # Both combiners from Algorithm 1, through the paper's ESPRIT, for paths in a narrow sector.
-estimator:
+scheme:
   design:
     learn: [ud_combiner, bs_combiner]
 channel:

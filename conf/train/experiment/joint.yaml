@@ -4,7 +4,7 @@ defaults:
   - combiner
   - _self_
 
-estimator:
+scheme:
   design:
     learn:
       - downlink_precoder
@@ -16,4 +16,5 @@ estimator:
       - bs_combiner
 rates:
   threshold: 0.01
-steps: 300
+steps: 200
+validate_every: 50

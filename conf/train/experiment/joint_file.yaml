@@ -1,6 +1,6 @@
 # @package _global_
 # Every part of the full-aperture scheme at once, on the links of a file, a quarter held out.
-estimator:
+scheme:
   design:
     receiver: full_aperture
     learn:

@@ -1,6 +1,6 @@
 # @package _global_
 # What both ends send, for the paper's receivers with a known number of paths.
-estimator:
+scheme:
   design:
     learn: [downlink_precoder, downlink_pilots, uplink_precoder, uplink_pilots]
   known_count: true
@@ -8,10 +8,14 @@ baselines:
   orthogonal:
     design:
       pilots: orthogonal
-    known_count: ${estimator.known_count}
+    known_count: ${scheme.known_count}
 num_paths: 5
 snr_db: [-15, -10, -5]
 test:
   snr_db: -10
-steps: 400
+rates:
+  phases: 0.1
+# A link whose paths nearly coincide gives ESPRIT a huge gradient.
+clip: 1.0
+steps: 300
 validate_every: 100

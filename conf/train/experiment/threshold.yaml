@@ -1,6 +1,6 @@
 # @package _global_
 # The centred count's threshold, as a function of the SNR, from a start ten times too high.
-estimator:
+scheme:
   design:
     count: centred
     threshold: 10.0
@@ -10,6 +10,10 @@ baselines:
     known_count: true
 num_paths: [1, 5]
 snr_db: [-10, 0, 10]
+validation:
+  trials: 200
+test:
+  snr_db: [-10, -5, 0, 5, 10]
 steps: 150
-batch: 32
-validate_every: 25
+batch_size: 32
+validate_every: 50

@@ -24,10 +24,10 @@ class Rates:
         other: Of any other parameter in a part of your own.
     """
 
-    phases: float = 0.3
+    phases: float = 0.15
     baseband: float = 0.003
     pilots: float = 0.03
-    threshold: float = 0.1
+    threshold: float = 0.05
     other: float = 0.01
 
 
@@ -38,12 +38,12 @@ class HeldOut:
     Attributes:
         trials: Channels at each SNR. The links of a file repeat, with fresh noise.
         snr_db: A number or a list; the run's own `snr_db` by default.
-        batch: Channels that go through a scheme at once.
+        batch_size: Channels that go through a scheme at once.
     """
 
     trials: int = 100
     snr_db: Any = None
-    batch: int = 50
+    batch_size: int = 50
 
 
 @dataclass
@@ -51,14 +51,14 @@ class TrainConfig(CommandConfig):
     """A training run.
 
     Attributes:
-        estimator: The closed loop that learns.
+        scheme: The closed loop that learns.
         baselines: Fixed schemes to compare it with, by name.
         num_paths: The paths of each random link, or a range `[low, high]`.
         snr_db: A number or a list. Each training link draws its own between the extremes.
         loss: `"log_nmse"` or `"spectral_efficiency"`.
         streams: Data streams, for spectral efficiency.
         steps: Optimiser steps, over which the rates fall to 0 along a cosine.
-        batch: Links in each step, on each process.
+        batch_size: Links in each step, on each process.
         rates: The learning rates at the first step.
         clip: A gradient is scaled down to at most this norm.
         validate_every: Steps between validations, each of which writes `last.ckpt`.
@@ -69,14 +69,14 @@ class TrainConfig(CommandConfig):
         resume: Whether to carry on from `last.ckpt`, if `out` has one.
     """
 
-    estimator: SchemeConfig = field(default_factory=SchemeConfig)
+    scheme: SchemeConfig = field(default_factory=SchemeConfig)
     baselines: dict[str, SchemeConfig] = field(default_factory=dict)
     num_paths: Any = 3
     snr_db: Any = field(default_factory=lambda: [-10, 0, 10])
     loss: str = "log_nmse"
     streams: int = 2
     steps: int = 300
-    batch: int = 16
+    batch_size: int = 16
     rates: Rates = field(default_factory=Rates)
     clip: float = 10.0
     validate_every: int = 50
@@ -87,7 +87,7 @@ class TrainConfig(CommandConfig):
     resume: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("steps", "batch", "validate_every", "processes", "nodes", "streams"):
+        for name in ("steps", "batch_size", "validate_every", "processes", "nodes", "streams"):
             check_integer(name, getattr(self, name))
         check_choice("loss", self.loss, ("log_nmse", "spectral_efficiency"))
         check_positive("clip", self.clip)
@@ -97,7 +97,7 @@ class TrainConfig(CommandConfig):
         self.snr_db = _points("snr_db", self.snr_db)
         for name, held in (("validation", self.validation), ("test", self.test)):
             check_integer(f"{name}.trials", held.trials)
-            check_integer(f"{name}.batch", held.batch)
+            check_integer(f"{name}.batch_size", held.batch_size)
             chosen = self.snr_db if held.snr_db is None else held.snr_db
             held.snr_db = _points(f"{name}.snr_db", chosen)
         for name in self.baselines:

@@ -11,7 +11,7 @@ from torchce.study.training.report import mean_db, median_db
 from torchce.study.training.trials import Scores
 from torchce.system import System
 
-_ANGLES_DEG = range(-90, 91, 2)
+_ANGLES_DEG = range(-90, 91, 3)
 _RANGE_DB = 12
 _BEAMS = ("BS sends", "UD listens", "BS listens")
 
@@ -38,14 +38,14 @@ def beam_patterns(scores: dict[str, Scores], system: System) -> Figure:
     panels = figure.subplots(
         len(_BEAMS), len(scores), sharex=True, sharey=True, squeeze=False, gridspec_kw=spacing
     )
-    angles = torch.tensor(_ANGLES_DEG, dtype=torch.float64, device="cpu").deg2rad()
+    angles = torch.tensor(_ANGLES_DEG, dtype=torch.float32, device="cpu").deg2rad()
     directions = angles_to_direction(torch.cartesian_prod(angles, angles))
     ticks = (-60, 0, 60)
     for column, (name, each) in zip(panels.T, scores.items(), strict=True):
         gains = beam_gains(each.soundings, system, directions)
         for axes, beam in zip(column, _BEAMS, strict=True):
             gain = gains.get(beam, directions[:, 0] * torch.nan).view(len(angles), -1).T
-            gain_db, extent = 10 * gain.clamp_min(1e-6).log10(), (-91, 91, -91, 91)
+            gain_db, extent = 10 * gain.clamp_min(1e-6).log10().numpy(), (-91.5, 91.5) * 2
             image = axes.imshow(
                 gain_db, "RdBu_r", vmin=-_RANGE_DB, vmax=_RANGE_DB, origin="lower", extent=extent
             )

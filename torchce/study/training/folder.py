@@ -92,7 +92,7 @@ class Folder:
         if saved is None:
             raise ValueError(
                 f"{last} holds a scheme but no run to resume; start from it with "
-                "estimator.checkpoint= and another out="
+                "scheme.checkpoint= and another out="
             )
         before, now = saved["settings"], settings(self._config)
         changes = [

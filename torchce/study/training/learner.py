@@ -48,18 +48,18 @@ class Learner(LightningModule):
                 groups[_KINDS.get(type(owner), "other")].append(parameter)
         if not any(getattr(self.config.rates, kind) for kind in groups):
             raise ValueError(
-                "nothing would learn: name parts in estimator.design.learn, or give a part of "
+                "nothing would learn: name parts in scheme.design.learn, or give a part of "
                 "your own with parameters, and leave their rates above 0"
             )
         self._learning = [parameter for group in groups.values() for parameter in group]
         self.optimizer = torch.optim.Adam(
-            [{"params": group, "kind": kind} for kind, group in groups.items()], betas=(0.9, 0.99)
+            [{"params": group, "kind": kind} for kind, group in groups.items()], betas=(0.8, 0.99)
         )
 
     @property
     def scheme(self) -> Scheme:
         """The estimator as it is now."""
-        return Scheme(self.estimator, self.config.estimator.known_count)
+        return Scheme(self.estimator, self.config.scheme.known_count)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.optimizer

@@ -9,6 +9,7 @@ from lightning.pytorch import Trainer
 from torchce.estimators.checkpoint import load_estimator
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.export import export_design
+from torchce.study.evaluation.results import write_results
 from torchce.study.schema import SchemeConfig, build_system
 from torchce.study.schemes import build_scheme
 from torchce.study.seeds import seed_for
@@ -17,7 +18,7 @@ from torchce.study.training.engine import build_trainer, fit
 from torchce.study.training.folder import Folder
 from torchce.study.training.learner import Learner
 from torchce.study.training.monitor import Monitor
-from torchce.study.training.report import format_rows, summarise, write_rows
+from torchce.study.training.report import result_rows, result_table
 from torchce.study.training.trials import Scheme, Trials
 from torchce.system import System
 
@@ -25,9 +26,14 @@ from torchce.system import System
 def run(config: TrainConfig) -> None:
     """Trains, validates, and tests `best.ckpt` beside the untrained start and the baselines."""
     system = build_system(config.system)
-    start = _scheme("estimator", config.estimator, config, system)
+    start = _scheme("scheme", config.scheme, config, system)
     if not isinstance(start.estimator, ClosedLoopEstimator):
         raise TypeError(f"only a closed loop can train, got {type(start.estimator).__name__}")
+    if start.known_count and "threshold" in start.estimator.design.learn:
+        raise ValueError(
+            "the threshold cannot learn with scheme.known_count=true, which never uses it; "
+            "leave it out of scheme.design.learn"
+        )
     fixed = {START: start}
     for name, baseline in config.baselines.items():
         fixed[name] = _scheme(f"baselines.{name}", baseline, config, system)
@@ -85,11 +91,11 @@ def _test(trainer: Trainer, learner: Learner, fixed: dict[str, Scheme], folder: 
     schemes = {LEARNED: learned, **fixed}
     scores = {name: trials.score(each, "test", strategy, name) for name, each in schemes.items()}
     if trainer.is_global_zero:
-        rows = summarise(scores, trials.test_groups())
-        write_rows(rows, folder.path / "test.csv")
+        rows = result_rows(scores, trials.test_groups())
+        write_results(folder.path / "test.csv", rows)
         print(
             f"\nbest.ckpt (step {folder.best_step}) on {learner.config.test.trials:,} held-out "
             "trials at each SNR, with 95% intervals and its gain in the median:\n"
-            f"{format_rows(rows)}\n\n"
+            f"{result_table(rows)}\n\n"
             f"{folder.path} holds best.ckpt, last.ckpt, test.csv, design.npz and design.mat"
         )

@@ -61,9 +61,11 @@ class Trials:
         """The mean loss on fresh links, each at an SNR of its own."""
         config, key = self.config, (self.config.seed, "train", step, rank)
         generator = generator_for(*key)
-        channel = self.channels.draw(config.batch, generator, config.num_paths).to(device)
+        channel = self.channels.draw(config.batch_size, generator, config.num_paths).to(device)
         low, high = config.snr_db[0], config.snr_db[-1]
-        snr_db = low + (high - low) * torch.rand(config.batch, generator=generator, device="cpu")
+        snr_db = low + (high - low) * torch.rand(
+            config.batch_size, generator=generator, device="cpu"
+        )
         return self._run(scheme, channel, snr_db.to(device), key)[1]["loss"].mean()
 
     @torch.no_grad()
@@ -73,13 +75,13 @@ class Trials:
         held: HeldOut = getattr(config, split)
         size = (len(self._names), len(held.snr_db), held.trials)
         values = torch.zeros(size, dtype=torch.float64, device=device)
-        starts = range(0, held.trials, held.batch)[strategy.global_rank :: strategy.world_size]
+        starts = range(0, held.trials, held.batch_size)[strategy.global_rank :: strategy.world_size]
         soundings: tuple[Sounding, ...] = ()
         was_training = scheme.estimator.training
         scheme.estimator.eval()
         hidden = None if strategy.is_global_zero else True
         for start in tqdm(starts, f"{split} of {label}", leave=False, disable=hidden):
-            count = min(held.batch, held.trials - start)
+            count = min(held.batch_size, held.trials - start)
             generator = generator_for(config.seed, split, start)
             channel = self.channels.take(start, count, generator, config.num_paths, split)
             for point, snr_db in enumerate(held.snr_db):
