@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchce.channel.steering import direction_to_angles
-from torchce.radio.sounding import mix_streams, whitener
+from torchce.radio.sounding import whitener
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Observation:
             antennas' signals.
         """
         whiten = whitener(self.combiner)
-        white = mix_streams(whiten, outputs.reshape(len(outputs), *whiten.shape[:2], -1))
+        white = whiten @ outputs.unflatten(1, whiten.shape[:2]).flatten(3)
         return white.view(outputs.shape), (whiten @ self.combiner.mH).flatten(0, 1)
 
 

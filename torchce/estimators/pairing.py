@@ -47,7 +47,8 @@ class Pairing(nn.Module):
         directions, delay = widened(bs.directions, width), widened(bs.delay, width)
         turn = vandermonde(system.phase_slope * delay, system.subcarriers)
         outputs = observation.outputs
-        by_delay = (outputs.flatten(1, 2) @ turn.conj()).unflatten(1, outputs.shape[1:3])
+        by_delay = (turn.mH.resolve_conj() @ outputs.flatten(1, 2).mT).mT
+        by_delay = by_delay.unflatten(1, outputs.shape[1:3])
         by_delay, matrix = observation.whitened(by_delay)
         heard = (steering(-directions, system.bs_array).mT.contiguous() @ matrix.mT).mT
         sent = block.mT @ steering(ud, system.ud_array)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchce.channel.factors import Factors
 from torchce.channel.steering import phasor
 from torchce.draw import Draw
-from torchce.radio.sounding import Sounding, mix_streams, noise_factor
+from torchce.radio.sounding import Sounding, noise_factor
 
 
 def noise_power_at(snr_db: float | Tensor, draw: Draw) -> Tensor:
@@ -54,13 +54,25 @@ def sound(channel: Factors, sounding: Sounding, noise_power: Tensor, draw: Draw)
         raise ValueError("a channel that covers only some subcarriers cannot be sounded")
     code = zadoff_chu(channel.gain.shape[1], draw.dtype, draw.device)
     heard, sent = _propagate(channel, sounding, code)
-    _, slots, _, streams = sounding.combiner.shape
-    colour = noise_factor(sounding.combiner) * _root(noise_power).view(-1, 1, 1, 1)
-    received = mix_streams(colour, draw.normal(slots, streams, sent.shape[-1]))
+    received = _noise(sounding.combiner, noise_power, draw, sent.shape[-1])
+    _, slots, streams, _ = received.shape
     # Adding in place saves a pass over the samples, and as much memory as they take.
     received = received.view(len(sent), -1, sent.shape[-1]).baddbmm_(heard, sent)
     received = received.view(draw.batch, slots, streams, -1, len(code))
     return received.mul_(code.conj_physical()).permute(0, 4, 1, 2, 3)
+
+
+def _noise(combiner: Tensor, noise_power: Tensor, draw: Draw, length: int) -> Tensor:
+    """Noise with covariance `sigma^2 W^H W` in each slot, `[B, slots, streams, length]`."""
+    factor = noise_factor(combiner)
+    colour = factor * _root(noise_power).view(-1, 1, 1, 1)
+    white = draw.normal(*factor.shape[1:3], length)
+    rounding = torch.finfo(factor.dtype).eps * factor.abs().amax(-1, keepdim=True)
+    if colour.requires_grad or (factor.tril(-1).abs() > rounding).any():
+        return colour @ white
+    # Uncorrelated outputs, as Algorithm 1's are, need only scaling.
+    torch.view_as_real(white).mul_(colour.diagonal(dim1=-2, dim2=-1).real[..., None, None])
+    return white
 
 
 def _propagate(channel: Factors, sounding: Sounding, code: Tensor) -> tuple[Tensor, Tensor]:

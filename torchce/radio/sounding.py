@@ -47,12 +47,3 @@ def whitener(combiner: Tensor) -> Tensor:
     precise = in_double(combiner)
     load = max(torch.finfo(combiner.dtype).eps, 1e-14)
     return inverse_root(precise.mH @ precise, load).to(combiner.dtype)
-
-
-def mix_streams(matrix: Tensor, streams: Tensor) -> Tensor:
-    """`matrix @ streams` for a few long streams, where a sum of scaled rows beats tiny products."""
-    columns, rows = matrix[..., None, :].unbind(-1), streams[..., None, :].unbind(-3)
-    total = columns[0] * rows[0]
-    for column, row in zip(columns[1:], rows[1:], strict=True):
-        total.addcmul_(column, row)
-    return total

@@ -39,7 +39,7 @@ def _strongest_beams(spectrum: Tensor, count: int) -> tuple[Tensor, Tensor]:
         The beams as rows, `[B, count, antennas]`, and the columns that they came from.
     """
     with torch.no_grad():
-        energy = _power(spectrum).sum(1)
+        energy = _column_energy(spectrum)
         floor = torch.finfo(energy.dtype).eps * energy.sum(1).sqrt()[:, None, None]
         floor = floor.where(floor > 0, 1)
     beams, columns = spectrum.mT[:, :0], []
@@ -50,7 +50,7 @@ def _strongest_beams(spectrum: Tensor, count: int) -> tuple[Tensor, Tensor]:
         beam = beam / (torch.linalg.vector_norm(beam, dim=2, keepdim=True) + floor)
         beams = torch.cat([beams, beam], 1)
         if len(columns) < count:
-            energy = energy - _power(beam.detach() @ spectrum.detach())[:, 0]
+            energy = energy - _column_energy(beam.detach() @ spectrum.detach())
     return beams, torch.cat(columns, 1)
 
 
@@ -67,8 +67,9 @@ def _start(columns: Tensor, rank: int, hankel: Hankel) -> Tensor:
     return torch.eye(rank, beams, dtype=real, device=index.device)[..., None] * tones + chirp / 2
 
 
-def _power(values: Tensor) -> Tensor:
-    return (values * values.conj()).real
+def _column_energy(matrix: Tensor) -> Tensor:
+    squares = torch.view_as_real(matrix).square().sum(1)
+    return squares[..., 0] + squares[..., 1]
 
 
 def _orthonormal(vectors: Tensor) -> Tensor:

@@ -19,7 +19,17 @@ def to_real(matrix: Tensor) -> Tensor:
     return torch.cat([plus + minus.flip(-1), plus.flip(-1) - minus], -2).mul_(0.5).mT
 
 
-def covariance_to_real(covariance: Tensor) -> Tensor:
-    """`Re(Q^H C Q)`, which is `to_real(Y) to_real(Y)^T` for `C = Y Y^H`."""
-    real, imag = covariance.real.contiguous(), covariance.imag.contiguous()
-    return (real + real.flip(-2, -1) + imag.flip(-1) - imag.flip(-2)) / 2
+def averaged_covariance(y: Tensor) -> tuple[Tensor, Tensor]:
+    """The real and imaginary parts of `y y^H` after forward-backward averaging, up to scale.
+
+    They are read off `Re(Q^H y y^H Q)`, a real product that takes half the work of a complex one.
+    """
+    turned = torch.view_as_real((y.flip(-2) * 1j).add_(y)).flatten(-2)
+    real = turned @ turned.mT
+    mirrored = real.flip(-2, -1)
+    return real + mirrored, (real - mirrored).flip(-1)
+
+
+def covariance_to_real(real: Tensor, imag: Tensor) -> Tensor:
+    """`Q^H C Q`, from the parts of a covariance `C` that is forward-backward averaged."""
+    return real + imag.flip(-1)

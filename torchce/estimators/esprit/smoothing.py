@@ -17,11 +17,9 @@ def smooth(y: Tensor, smoothing: Sequence[int]) -> Tensor:
     return y.flatten(len(smoothing) + 1).flatten(1, len(smoothing))
 
 
-def smoothed_covariance(y: Tensor, smoothing: Sequence[int]) -> Tensor:
-    """`smooth(y) smooth(y)^H`, as the sum of the shifted blocks of the unsmoothed covariance."""
-    sizes, axes = y.shape[1:-1], len(smoothing)
-    flat = y.flatten(1, axes)
-    covariance = (flat @ flat.mH).view(len(y), *sizes, *sizes)
+def smooth_covariance(covariance: Tensor, sizes: Sequence[int], smoothing: Sequence[int]) -> Tensor:
+    """The covariance of `smooth(y)`, as the sum of the shifted blocks of that of `y`."""
+    axes, covariance = len(sizes), covariance.view(len(covariance), *sizes, *sizes)
     for axis, size in enumerate(window_sizes(sizes, smoothing), 1):
         blocks = [
             covariance.narrow(axis, shift, size).narrow(axis + axes, shift, size)

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchce.estimators.esprit.real_valued import covariance_to_real, to_real
-from torchce.estimators.esprit.smoothing import smooth, smoothed_covariance, window_sizes
+from torchce.estimators.esprit.real_valued import averaged_covariance, covariance_to_real, to_real
+from torchce.estimators.esprit.smoothing import smooth, smooth_covariance, window_sizes
 from torchce.linalg import dominant_eigenvectors, signal_subspace
 
 # Entries of the smoothed matrices that the SVD holds at once.
@@ -26,4 +26,6 @@ def svd_subspace(y: Tensor, smoothing: Sequence[int], rank: int) -> Tensor:
 
 def covariance_subspace(y: Tensor, smoothing: Sequence[int], rank: int) -> Tensor:
     """The same subspace from the covariance, which is quick for a small grid."""
-    return dominant_eigenvectors(covariance_to_real(smoothed_covariance(y, smoothing)), rank)
+    parts = averaged_covariance(y.flatten(1, -2))
+    smoothed = (smooth_covariance(part, y.shape[1:-1], smoothing) for part in parts)
+    return dominant_eigenvectors(covariance_to_real(*smoothed), rank)

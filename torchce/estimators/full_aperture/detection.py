@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchce.channel.steering import vandermonde
 from torchce.estimators.full_aperture.refinement import PathModel
 from torchce.system import System
 
@@ -41,23 +42,22 @@ class Grid:
         self.matched = responses / (norms + 1e-4 * norms.max()).clamp_min(1e-30)
 
         bins = _delay_bins(system)
-        self.length = _OVERSAMPLING * system.subcarriers
-        self.bins = torch.arange(bins.start, bins.stop, device=device)
-        self.omegas = -2 * math.pi / self.length * self.bins.to(real)
+        step = -2 * math.pi / (_OVERSAMPLING * system.subcarriers)
+        self.omegas = step * torch.arange(bins.start, bins.stop, dtype=real, device=device)
+        self.filters = vandermonde(-self.omegas, system.subcarriers).mT / system.subcarriers**0.5
 
     def over_delays(self, tones: Tensor) -> Tensor:
-        """`[..., K]` matched to each delay with unit norm, `[..., delays]`."""
-        spectrum = torch.fft.ifft(tones, self.length, norm="forward")
-        return spectrum.index_select(-1, self.bins % self.length) / math.sqrt(tones.shape[-1])
+        """`[B, rows, K]` matched to each delay with unit norm, `[B, delays, rows]`."""
+        return self.filters.expand(len(tones), -1, -1) @ tones.mT
 
     def peak(self, residual: Tensor) -> tuple[Tensor, Tensor]:
-        """The best hypothesis `[B, 3]` in `residual [B, delays, symbols, M]`, and its energy."""
+        """The best hypothesis `[B, 3]` in `residual [B, delays, symbols * M]`, and its energy."""
         profile = torch.linalg.vector_norm(torch.view_as_real(residual).flatten(2), dim=-1)
         delays = profile.topk(min(_SHORTLIST, profile.shape[1])).indices
         links = torch.arange(len(residual), device=residual.device)
-        matched = torch.view_as_real(residual[links[:, None], delays] @ self.matched).square_()
-        parts = matched.sum(2)
-        energy, place = (parts[..., 0] + parts[..., 1]).flatten(1).max(1)
+        shortlist = residual[links[:, None], delays].unflatten(2, (-1, len(self.matched)))
+        parts = torch.view_as_real(shortlist @ self.matched).flatten(3).square_().sum(2)
+        energy, place = (parts[..., ::2] + parts[..., 1::2]).flatten(1).max(1)
         delay = delays[links, place // len(self.directions)]
         direction = self.directions[place % len(self.directions)]
         return torch.cat([direction, self.omegas[delay, None]], 1), energy
@@ -82,17 +82,15 @@ def detect(
     frequencies = thresholds.new_zeros(*thresholds.shape, 3)
     energies = torch.zeros_like(thresholds)
     links, found = torch.arange(len(outputs), device=outputs.device), frequencies[:, :0]
-    spectrum = grid.over_delays(outputs).permute(0, 3, 2, 1).contiguous()
+    spectrum = grid.over_delays(outputs.transpose(1, 2).flatten(1, 2))
     for count in range(thresholds.shape[1]):
         residual = spectrum
         if count:
             space, tones = model.atoms(found)
             amplitudes = model.amplitudes(outputs, noise, space, tones)
             rest = (amplitudes[..., None] * space[:, :, None]).flatten(2)
-            residual = torch.baddbmm(
-                spectrum.flatten(2), grid.over_delays(tones).mT, rest, alpha=-1
-            )
-        candidate, energy = grid.peak(residual.view_as(spectrum))
+            residual = torch.baddbmm(spectrum, grid.over_delays(tones), rest, alpha=-1)
+        candidate, energy = grid.peak(residual)
         energies[links, count] = energy
         found = torch.cat([found, candidate[:, None]], 1)
         going = (energy > thresholds[links, count]).nonzero()[:, 0]

@@ -71,7 +71,7 @@ class PathModel:
 
     def _steering(self, frequencies: Tensor) -> tuple[Tensor, Tensor]:
         arrays = steering(frequencies[..., :2], self.array)
-        return arrays.mT, vandermonde(frequencies[..., 2], self.subcarriers).mT
+        return arrays.mT.contiguous(), vandermonde(frequencies[..., 2], self.subcarriers).mT
 
 
 def _slope(index: Tensor, size: int, dtype: torch.dtype) -> Tensor:
@@ -80,9 +80,10 @@ def _slope(index: Tensor, size: int, dtype: torch.dtype) -> Tensor:
 
 def _matched(outputs: Tensor, space: Tensor, tones: Tensor) -> Tensor:
     """Matched filters for `space [B, P, L, M]` and `tones [B, Q, L, K]`: `[B, P, Q, L, symbols]`."""
-    along = tones.flatten(1, 2).conj() @ outputs.flatten(1, 2).mT
-    along = along.view(*tones.shape[:3], *outputs.shape[1:3])
-    return torch.einsum("bplm,bqlmo->bpqlo", space.conj(), along)
+    along = tones.flatten(1, 2).conj_physical() @ outputs.flatten(1, 2).mT
+    along = along.view(len(along), tones.shape[1], -1, *outputs.shape[1:3])
+    matched = space.transpose(1, 2).conj_physical()[:, None] @ along
+    return matched.permute(0, 3, 1, 2, 4)
 
 
 def _gram(rows: Tensor) -> Tensor:
