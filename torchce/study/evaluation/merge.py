@@ -72,6 +72,7 @@ class MergeJobs(Callback):
             is_sweep = (folder / "multirun.yaml").exists() and not (folder / RECORD).exists()
             if folder.exists() and (config.overwrite or not is_sweep):
                 claim_folder(folder, OUTPUTS, config.overwrite)
+        print(f"Launching the jobs. If interrupted, carry on with out={folder}", flush=True)
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         """Writes the merged results."""
