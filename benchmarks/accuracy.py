@@ -1,16 +1,23 @@
-"""Median NMSE against independent implementations of the same conventions.
+"""Median NMSE against independent implementations, and the fast path against the exact subspace.
 
-    python benchmarks/accuracy.py [--trials 1000] [--device cpu]
+    python benchmarks/accuracy.py reference [--trials 1000]
+    python benchmarks/accuracy.py subspace [--trials 1000]
 
-The reference medians come from 300 to 512 trials each and are good to about 0.8 dB.
+The reference medians come from 300 to 512 trials each and are good to about 0.8 dB. SciPy's
+converged `svds` stands in for the exact SVD, which takes seconds a channel. The command exits
+with 1 if a target is missed.
 """
 
 import argparse
+import sys
+from unittest import mock
 
 import torch
+from scipy.sparse.linalg import svds
 
 import torchce
 from torchce import Design
+from torchce.estimators.esprit import subspace
 
 FULL = {"receiver": "full_aperture"}
 # Name, design, whether L is known, L, and the reference median at each SNR.
@@ -28,10 +35,11 @@ FULL_APERTURE = [
 ]
 
 
-def errors(estimator, num_paths, snr_db, known, trials, device="cpu"):
-    """NMSE in each trial. Every call sees the same channels and the same noise."""
-    system, rng, found = estimator.system, torch.Generator().manual_seed(0), []
-    channels = torchce.sample_paths(system, trials, num_paths, generator=rng, device=device)
+def errors(design, num_paths, snr_db, known, trials):
+    """NMSE in each trial. Every design sees the same channels and the same noise."""
+    system, rng, found = torchce.System(), torch.Generator().manual_seed(0), []
+    estimator = torchce.ClosedLoopEstimator(system, design)
+    channels = torchce.sample_paths(system, trials, num_paths, generator=rng)
     for start in range(0, trials, 50):
         paths = channels[start : start + 50]
         estimate = estimator(paths, snr_db, rng, num_paths if known else None)
@@ -39,28 +47,54 @@ def errors(estimator, num_paths, snr_db, known, trials, device="cpu"):
     return torch.cat(found)
 
 
-def compare(rows, trials, device):
+def mean_and_median(error):
+    return [10 * each.log10().item() for each in (error.mean(), error.quantile(0.5))]
+
+
+def compare(rows, trials):
     gaps = []
     for name, design, known, num_paths, references in rows:
-        estimator = torchce.ClosedLoopEstimator(torchce.System(), design).to(device)
-        for snr_db, reference in references.items():
-            error = errors(estimator, num_paths, snr_db, known, trials, device)
-            mean, median = (10 * each.log10().item() for each in (error.mean(), error.median()))
-            gaps.append(abs(median - reference))
+        for snr_db, expected in references.items():
+            mean, median = mean_and_median(errors(design, num_paths, snr_db, known, trials))
+            gaps.append(abs(median - expected))
             print(
                 f"{name:26} L={num_paths} {snr_db:4} dB: mean {mean:6.1f}, median {median:6.1f}, "
-                f"reference {reference:6.1f}",
+                f"reference {expected:6.1f}",
                 flush=True,
             )
-    print(
-        f"Gap to the reference: at most {max(gaps):.2f} dB, {sum(gaps) / len(gaps):.2f} on average"
-    )
+    average = sum(gaps) / len(gaps)
+    print(f"Gap to the reference: at most {max(gaps):.2f} dB, {average:.2f} on average")
+    return max(gaps) <= 1.5 and average <= 0.7
+
+
+def reference(trials):
+    return all([compare(PAPER, trials), compare(FULL_APERTURE, trials)])
+
+
+def by_svds(matrices, rank):
+    vectors = [svds(each.numpy(), rank, random_state=0)[0][:, ::-1].copy() for each in matrices]
+    return torch.stack([torch.from_numpy(each) for each in vectors])
+
+
+def fast_path(trials):
+    met = True
+    for snr_db, allowed in ((-15, 0.5), (-10, 0.1), (0, 0.1), (10, 0.1)):
+        fast = mean_and_median(errors(Design(), 3, snr_db, True, trials))
+        with mock.patch.object(subspace, "signal_subspace", by_svds):
+            exact = mean_and_median(errors(Design(subspace="svd"), 3, snr_db, True, trials))
+        print(
+            f"{snr_db:4} dB, mean / median: fast {fast[0]:.2f} / {fast[1]:.2f}, exact "
+            f"{exact[0]:.2f} / {exact[1]:.2f}; median {fast[1] - exact[1]:+.2f}, allowed {allowed}",
+            flush=True,
+        )
+        met &= fast[1] - exact[1] <= allowed
+    return met
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("check", choices=("reference", "subspace"))
     parser.add_argument("--trials", type=int, default=1000)
-    parser.add_argument("--device", default="cpu")
     arguments = parser.parse_args()
-    for table in (PAPER, FULL_APERTURE):
-        compare(table, arguments.trials, arguments.device)
+    check = reference if arguments.check == "reference" else fast_path
+    sys.exit(0 if check(arguments.trials) else 1)

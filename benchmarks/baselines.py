@@ -20,9 +20,9 @@ import torchce
 from torchce.channel.grid_paths import GridPaths
 from torchce.channel.steering import steering
 from torchce.draw import Draw
-from torchce.estimators.dictionary import grid_directions
-from torchce.estimators.open_loop import random_sounding
-from torchce.estimators.stopping import StoppingRule, worthwhile_margin
+from torchce.estimators.baselines.dictionary import grid_directions
+from torchce.estimators.baselines.open_loop import random_sounding
+from torchce.estimators.baselines.stopping import StoppingRule, worthwhile_margin
 from torchce.radio.air import noise_power_at, sound
 
 SYSTEM = torchce.System()

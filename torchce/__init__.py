@@ -6,12 +6,12 @@ from torchce.channel.files import load_paths, save_paths
 from torchce.channel.impairments import impair
 from torchce.channel.paths import Paths
 from torchce.channel.sampling import sample_paths
+from torchce.estimators.baselines.omp import OMP, SWOMP
 from torchce.estimators.checkpoint import load_estimator, save_estimator
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.design import Design
 from torchce.estimators.esprit.unitary import UnitaryESPRIT
 from torchce.estimators.export import export_design
-from torchce.estimators.omp import OMP, SWOMP
 from torchce.metrics.bound import cramer_rao_bound
 from torchce.metrics.efficiency import spectral_efficiency
 from torchce.metrics.nmse import nmse

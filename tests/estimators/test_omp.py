@@ -9,8 +9,8 @@ import torchce
 from torchce.channel.factors import factorise
 from torchce.channel.steering import steering, wrap
 from torchce.draw import Draw
-from torchce.estimators import open_loop, shortlist
-from torchce.estimators.open_loop import random_sounding
+from torchce.estimators.baselines import open_loop, shortlist
+from torchce.estimators.baselines.open_loop import random_sounding
 from torchce.radio.air import noise_power_at, sound
 from torchce.radio.sounding import Sounding
 
@@ -70,7 +70,7 @@ def textbook(system, samples, block, combiner, steps):
 def test_the_atoms_and_gains_are_the_dense_textbook_ones(tiny, rng, scheme, snr_db):
     paths = torchce.sample_paths(tiny, 3, 3, generator=rng, dtype=torch.complex128)
     samples, sounding = record(tiny, paths, snr_db, 30)
-    found = scheme(tiny, overhead=30).receive(samples, sounding, snr_db, num_paths=7)
+    found = scheme(tiny, overhead=30).receive(samples, 10 ** (-snr_db / 10), sounding, num_paths=7)
     groups = [slice(None)] if scheme is torchce.SWOMP else [slice(k, k + 1) for k in (0, 4, 9)]
     for link, group in itertools.product(range(3), groups):
         design = sounding.block[link], sounding.combiner[link]
@@ -142,15 +142,15 @@ def test_a_link_does_not_depend_on_its_batch_or_its_chunk(tiny, rng, scheme, mon
     paths = torchce.sample_paths(tiny, 5, (0, 4), generator=rng, dtype=torch.complex128)
     snr_db = torch.tensor([20.0, -5, 10, 0, 5])
     samples, sounding = record(tiny, paths, snr_db, tiny.overhead)
-    together = scheme(tiny).receive(samples, sounding, snr_db)
+    together = scheme(tiny).receive(samples, 10 ** (-snr_db / 10), sounding)
     for link in range(5):
         design = Sounding(sounding.block[link, None], sounding.combiner[link, None])
-        alone = scheme(tiny).receive(samples[link, None], design, snr_db[link])
+        alone = scheme(tiny).receive(samples[link, None], 10 ** (-snr_db[link] / 10), design)
         torch.testing.assert_close(
             alone.frequency_response(tiny), together[link].frequency_response(tiny)
         )
     monkeypatch.setattr(open_loop, "_CHUNK", 1)
-    chunked = scheme(tiny).receive(samples, sounding, snr_db)
+    chunked = scheme(tiny).receive(samples, 10 ** (-snr_db / 10), sounding)
     torch.testing.assert_close(chunked.frequency_response(tiny), together.frequency_response(tiny))
 
 
@@ -231,9 +231,9 @@ def test_bad_input_is_named(tiny, rng):
             torchce.SWOMP(tiny)(paths, 0.0, rng, num_paths=count)
     samples, sounding = record(tiny, paths, 0.0, tiny.overhead)
     with pytest.raises(ValueError, match="samples must have shape"):
-        torchce.SWOMP(tiny).receive(samples[:, 1:], sounding, 0.0)
+        torchce.SWOMP(tiny).receive(samples[:, 1:], 1.0, sounding)
     with pytest.raises(ValueError, match="samples holds NaN"):
-        torchce.SWOMP(tiny).receive(samples * math.nan, sounding, 0.0)
+        torchce.SWOMP(tiny).receive(samples * math.nan, 1.0, sounding)
     with pytest.raises(ValueError, match=r"sounding\.combiner must have shape"):
         short = replace(sounding, combiner=sounding.combiner[:, 1:])
-        torchce.SWOMP(tiny).receive(samples, short, 0.0)
+        torchce.SWOMP(tiny).receive(samples, 1.0, short)

@@ -111,7 +111,8 @@ class ClosedLoopEstimator(nn.Module):
             num_paths: The count, a number or `[B]`, if the receivers are to be told it.
         """
         factors = factorise(channel, self.system)
-        draw = Draw(len(factors.gain), factors.gain.dtype, factors.gain.device, generator)
+        batch = check_integer("the number of links", len(factors.gain))
+        draw = Draw(batch, factors.gain.dtype, factors.gain.device, generator)
         noise_power, again = noise_power_at(snr_db, draw), draw.twin()
         estimate = self._loop(factors, noise_power, draw, self._checked(num_paths, draw))
         evidence = estimate.downlink.evidence

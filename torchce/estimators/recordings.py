@@ -34,13 +34,19 @@ def as_observation(
         symbols=system.uplink_symbols if uplink else system.downlink_symbols,
     )
     check_finite(samples=samples)
+    return Observation(samples, matrix, as_noise_power(noise_power, samples)), draw
+
+
+def as_noise_power(noise_power: float | Tensor | np.ndarray, samples: Tensor) -> Tensor:
+    """The noise power of each link of `samples`, `[B]`."""
     noise = torch.as_tensor(noise_power, dtype=samples.real.dtype, device=samples.device)
-    if noise.shape not in ((), (1,), (draw.batch,)) or not ((noise >= 0) & noise.isfinite()).all():
+    batch = len(samples)
+    if noise.shape not in ((), (1,), (batch,)) or not ((noise >= 0) & noise.isfinite()).all():
         raise ValueError(
             f"noise_power must be finite and not negative (a power, not decibels), as a number or "
-            f"[batch={draw.batch}], got {noise_power!r}"
+            f"[batch={batch}], got {noise_power!r}"
         )
-    return Observation(samples, matrix, noise.expand(draw.batch)), draw
+    return noise.expand(batch)
 
 
 def as_directions(

@@ -1,4 +1,4 @@
-"""Inverses that stay finite on singular input, and never wait for the device."""
+"""Inverses and roots that stay finite on singular input, and never wait for the device."""
 
 import torch
 from torch import Tensor
@@ -18,6 +18,11 @@ def soft_reciprocal(value: Tensor, resolution: Tensor) -> Tensor:
     """`1 / value`, falling smoothly to 0 where `|value|` is under `resolution`."""
     length = torch.hypot(value, resolution).clamp_min(torch.finfo(value.dtype).tiny)
     return value / length / length
+
+
+def soft_root(value: Tensor) -> Tensor:
+    """The square root, with a gradient of zero at zero."""
+    return value.where(value > 0, 1).sqrt() * (value > 0)
 
 
 def loaded(gram: Tensor, load: float) -> Tensor:

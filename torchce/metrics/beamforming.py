@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchce.channel.factors import Factors
 from torchce.linalg import dominant_eigenvectors
+from torchce.linalg.regularised import loaded, soft_root
 from torchce.system import System
 
 # A direction with less than this share of the strongest one's energy is rounding.
@@ -51,10 +52,10 @@ def pca_beams(channel: Factors, system: System, noise_power: Tensor, streams: in
     # The streams arrive orthogonal, so the MMSE combiner times the root of the received
     # covariance is each stream's response over the root of its power plus the noise.
     arriving = effective @ precoder
-    weight = _root(power / (power * energy + noise_power))
+    weight = soft_root(power / (power * energy + noise_power))
     analog_combiner = _analog(ud_basis, arriving * weight[:, :, None], energy, system.ud_rf_chains)
     # Weighted least squares gives a combiner that spans the responses behind the analog stage.
-    unit = arriving * ((power > 0) / _root(energy).where(energy > 0, 1))[:, :, None]
+    unit = arriving * ((power > 0) / soft_root(energy).where(energy > 0, 1))[:, :, None]
     combiner, _ = _orthonormalise((analog_combiner[:, None].mH @ ud_basis) @ unit)
     return Beams(analog_precoder, precoder, power, analog_combiner, combiner)
 
@@ -110,13 +111,5 @@ def _compress(responses: Tensor) -> tuple[Tensor, Tensor]:
 
 def _orthonormalise(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """QR by Cholesky. A dependent column gives next to nothing in `Q`, and a finite gradient."""
-    gram = matrix.mH @ matrix
-    trace = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1).detach()[..., None, None]
-    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    upper = torch.linalg.cholesky_ex(gram + 1e-13 * trace.where(trace > 0, 1) * identity).L.mH
+    upper = torch.linalg.cholesky_ex(loaded(matrix.mH @ matrix, 1e-13)).L.mH
     return torch.linalg.solve_triangular(upper, matrix, upper=True, left=False), upper
-
-
-def _root(value: Tensor) -> Tensor:
-    """The square root, with a finite gradient at zero."""
-    return value.where(value > 0, 1).sqrt() * (value > 0)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchce.channel.factors import Factors
 from torchce.channel.steering import phasor
 from torchce.draw import Draw
+from torchce.linalg.regularised import soft_root
 from torchce.radio.sounding import Sounding, noise_factor
 
 
@@ -65,7 +66,7 @@ def sound(channel: Factors, sounding: Sounding, noise_power: Tensor, draw: Draw)
 def _noise(combiner: Tensor, noise_power: Tensor, draw: Draw, length: int) -> Tensor:
     """Noise with covariance `sigma^2 W^H W` in each slot, `[B, slots, streams, length]`."""
     factor = noise_factor(combiner)
-    colour = factor * _root(noise_power).view(-1, 1, 1, 1)
+    colour = factor * soft_root(noise_power).view(-1, 1, 1, 1)
     white = draw.normal(*factor.shape[1:3], length)
     rounding = torch.finfo(factor.dtype).eps * factor.abs().amax(-1, keepdim=True)
     if colour.requires_grad or (factor.tril(-1).abs() > rounding).any():
@@ -93,8 +94,3 @@ def _propagate(channel: Factors, sounding: Sounding, code: Tensor) -> tuple[Tens
         heard = torch.einsum("bsr,brl->bsl", heard, receive[:, 0])
     heard = heard.expand(len(sent), -1, -1).unflatten(1, (sent.shape[1], -1))
     return heard.flatten(0, 1), sent.flatten(3).flatten(0, 1)
-
-
-def _root(power: Tensor) -> Tensor:
-    """The square root, with a finite gradient at zero."""
-    return power.where(power > 0, 1).sqrt() * (power > 0)

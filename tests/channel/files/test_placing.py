@@ -56,10 +56,11 @@ def test_an_uplink_file_swaps_the_ends(scene):
     scene.check(swapped, transmitter="ud")
 
 
-def test_a_forgotten_orientation_is_refused_and_a_poor_one_draws_a_warning(caplog):
+def test_a_forgotten_or_poor_orientation_draws_a_warning(caplog):
     overhead = table([[1, 0.1]], aod_el=-70, aoa_el=70, aoa_az=[190, 10])
-    with pytest.raises(ValueError, match=r"which way the arrays face.*bs_orientation"):
-        torchce.load_paths(overhead, SYSTEM)
+    torchce.load_paths(overhead, SYSTEM)
+    assert "which way the arrays face" in caplog.text
+    caplog.clear()
     with caplog.at_level(logging.INFO):
         torchce.load_paths(overhead, SYSTEM, bs_orientation="down", ud_orientation="up")
         torchce.load_paths(overhead, SYSTEM, bs_orientation=(0, 0, 0), ud_orientation=(0, 0, 0))

@@ -214,5 +214,4 @@ def test_published_files_load_and_evaluate(reference_data, rng, name, options, l
     some = paths[:: len(paths) // 6]
     estimate = torchce.ClosedLoopEstimator(system)(some, snr_db=0.0, generator=rng)
     assert torchce.nmse(estimate.channel, some, system).median() < 0.1
-    with pytest.raises(ValueError, match="which way the arrays face"):
-        read_links(reference_data(name), system)
+    assert "which way the arrays face" in str(read_links(reference_data(name), system)[1])

@@ -55,7 +55,7 @@ def load_paths(
         bs_orientation: (yaw, pitch, roll) in radians, where a positive pitch tilts the array
             down; a triple for each link in the file; `"up"`; `"down"`; or `"strongest"`, which
             faces each link's strongest path. `None` takes the file's orientation, or else faces
-            +x, and is refused if that looks away from most links.
+            +x, with a warning if that looks away from most links.
         ud_orientation: The same for the UD.
         transmitter: `"bs"` or `"ud"`: the end that the file's departure angles belong to.
         keep_behind: Whether to keep paths behind a panel, which look like paths in front of it.

@@ -117,7 +117,7 @@ def _view(
 def _check_facing(
     seen: dict[str, np.ndarray], strongest: np.ndarray, unstated: list[str], keep_behind: bool
 ) -> tuple[str, ...]:
-    """Refuses to assume an orientation that looks away from most links; warns of a chosen one."""
+    """Warns of an orientation, assumed or chosen, that looks away from most links."""
     behind = {end: direction[strongest, 0] < _GRAZING for end, direction in seen.items()}
 
     def lost(ends: list[str]) -> int:
@@ -126,10 +126,10 @@ def _check_facing(
     share = "the strongest path of {:,} of " + f"{len(strongest):,} links lies behind a panel"
     if unstated and not keep_behind and 2 * lost(unstated) > len(strongest):
         names = " and ".join(f"{end}_orientation" for end in unstated)
-        raise ValueError(
+        return (
             f"it does not say which way the arrays face, and if they face +x, "
             f"{share.format(lost(unstated))}; set {names} to {geometry.CHOICES}. A UAV above its "
-            "users has bs_orientation='down' and ud_orientation='up'"
+            "users has bs_orientation='down' and ud_orientation='up'",
         )
     if 2 * lost(["bs", "ud"]) > len(strongest):
         return (f"{share.format(lost(['bs', 'ud']))}; check bs_orientation and ud_orientation",)

@@ -1,19 +1,20 @@
 """What the two baselines share: random downlink training, then a pursuit on a grid (Section VI)."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from torchce.channel.factors import Channel, Factors, factorise
 from torchce.channel.grid_paths import GridPaths
 from torchce.channel.steering import phasor
 from torchce.checks import as_samples, check_finite, check_integer, check_shape
 from torchce.draw import Draw
-from torchce.estimators.dictionary import Dictionary, grid_directions
+from torchce.estimators.baselines.dictionary import Dictionary, grid_directions
+from torchce.estimators.baselines.pursuit import Support, pursue
+from torchce.estimators.baselines.stopping import StoppingRule, worthwhile_margin
 from torchce.estimators.estimate import Estimate
-from torchce.estimators.grouping import check_count
-from torchce.estimators.pursuit import Support, pursue
-from torchce.estimators.stopping import StoppingRule, worthwhile_margin
+from torchce.estimators.grouping import check_count, widened
+from torchce.estimators.recordings import as_noise_power
 from torchce.radio.air import noise_power_at, sound
 from torchce.radio.phase_shifters import analog_matrix
 from torchce.radio.sounding import Sounding, apply_power_rule, whitener
@@ -108,23 +109,23 @@ class OpenLoopEstimator(nn.Module):
     @torch.no_grad()
     def receive(
         self,
-        samples: Tensor,
+        samples: Tensor | np.ndarray,
+        noise_power: float | Tensor | np.ndarray,
         sounding: Sounding,
-        snr_db: float | Tensor,
         num_paths: int | Tensor | None = None,
     ) -> GridPaths:
         """The receiver alone, which also runs on recorded samples.
 
         Args:
             samples: `[B, K, overhead, UD RF chains, 1]`, as the air delivers them.
+            noise_power: At each antenna, in the square of their unit; a number or `[B]`.
             sounding: The downlink training that they came from, one symbol a slot.
-            snr_db: A number, or `[B]`.
             num_paths: As in `forward`.
         """
         system, slots, streams = self.system, self.overhead, self.system.ud_rf_chains
         shape = {"subcarriers": system.subcarriers, "slots": slots, "streams": streams}
-        check_shape("samples", samples, batch=None, **shape, symbols=1)
         samples = as_samples("samples", samples)
+        check_shape("samples", samples, batch=None, **shape, symbols=1)
         check_finite(samples=samples)
         batch = check_integer("the number of links", len(samples))
         if sounding.uplink:
@@ -133,8 +134,7 @@ class OpenLoopEstimator(nn.Module):
         combiner = _per_link(
             "sounding.combiner", sounding.combiner, samples, system.ud.antennas, streams
         )
-        noise_power = noise_power_at(snr_db, Draw(batch, samples.dtype, samples.device))
-        rule = self._stopping_rule(noise_power, num_paths)
+        rule = self._stopping_rule(as_noise_power(noise_power, samples), num_paths)
         found = [
             self._receive(samples[at], Sounding(block[at], combiner[at]), rule[at])
             for at in self._chunks(batch, 0)
@@ -216,8 +216,5 @@ def _per_link(name: str, design: Tensor, samples: Tensor, antennas: int, columns
 def _join(parts: list[Support]) -> Support:
     """The pursuits of all parts, padded to the most atoms."""
     width = max(part.mask.shape[1] for part in parts)
-
-    def widen(field: Tensor) -> Tensor:
-        return pad(field, (0, 0) * (field.ndim - 2) + (0, width - field.shape[1]))
-
-    return Support(*(torch.cat([widen(f) for f in fields]) for fields in zip(*parts, strict=True)))
+    fields = zip(*parts, strict=True)
+    return Support(*(torch.cat([widened(part, width) for part in field]) for field in fields))

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchce.estimators.dictionary import Dictionary, power
+from torchce.estimators.baselines.dictionary import Dictionary, power
 
 # Directions kept at each end. Their pairs hold the leakage of several paths.
 _DIRECTIONS = 48

@@ -1,6 +1,6 @@
 """The paper's two compressed-sensing baselines (Section VI)."""
 
-from torchce.estimators.open_loop import OpenLoopEstimator
+from torchce.estimators.baselines.open_loop import OpenLoopEstimator
 from torchce.system import System
 
 

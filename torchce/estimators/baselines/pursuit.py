@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchce.estimators.dictionary import Dictionary
-from torchce.estimators.shortlist import Shortlist
-from torchce.estimators.stopping import StoppingRule
+from torchce.estimators.baselines.dictionary import Dictionary
+from torchce.estimators.baselines.shortlist import Shortlist
+from torchce.estimators.baselines.stopping import StoppingRule
 
 
 class Support(NamedTuple):

@@ -1,0 +1,158 @@
+"""What every scheme promises, whatever its kind."""
+
+import copy
+import math
+
+import pytest
+import torch
+
+import torchce
+from torchce import OMP, SWOMP, ClosedLoopEstimator, Design, Paths, nmse, sample_paths
+from torchce.estimators.design import LEARNABLE
+
+SCHEMES = {
+    "paper": ClosedLoopEstimator,
+    "exact": lambda system: ClosedLoopEstimator(system, Design(subspace="svd", count="centred")),
+    "learning": lambda system: ClosedLoopEstimator(system, Design(learn=LEARNABLE)),
+    "full_aperture": lambda system: ClosedLoopEstimator.full_aperture(system, 8),
+    "full_aperture_learning": lambda system: ClosedLoopEstimator(
+        system, Design(receiver="full_aperture", slots=8, learn=LEARNABLE)
+    ),
+    "omp": lambda system: OMP(system, max_atoms=12, subcarriers=4),
+    "swomp": lambda system: SWOMP(system, max_atoms=12),
+}
+
+
+@pytest.fixture(params=SCHEMES)
+def scheme(request, small):
+    return SCHEMES[request.param](small)
+
+
+@pytest.fixture
+def paths(small, rng):
+    return sample_paths(small, 4, (1, 3), generator=rng, dtype=torch.complex128)
+
+
+def score(scheme, channel, snr_db=10.0, seed=1, **options):
+    estimate = scheme(channel, snr_db, generator=torch.Generator().manual_seed(seed), **options)
+    return nmse(estimate.channel, channel, scheme.system).detach()
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.parametrize("batch", [1, 4])
+def test_shape_and_precision_follow_the_channel(scheme, paths, rng, dtype, batch):
+    paths = paths[:batch].to(dtype)
+    estimate = scheme(paths, torch.full((batch,), 20.0), rng)
+    error = nmse(estimate.channel, paths, scheme.system)
+    assert (error.shape, estimate.num_paths.shape) == ((batch,), (batch,))
+    assert (error.dtype, estimate.channel.gain.dtype) == (dtype.to_real(), dtype)
+    assert error.median() < 0.5
+
+
+def test_the_overhead_and_the_power_are_what_is_radiated(scheme, paths, rng):
+    soundings = scheme(paths, 0.0, rng).soundings
+    assert scheme.overhead == sum(s.combiner.shape[1] * s.block.shape[3] for s in soundings)
+    for sounding in soundings:
+        power = sounding.block.abs().square().sum(2).mean(2)
+        torch.testing.assert_close(power, torch.full_like(power, scheme.system.tx_power))
+
+
+def test_the_seed_alone_decides_the_result(scheme, paths):
+    state = torch.get_rng_state()
+    assert torch.equal(score(scheme, paths), score(scheme, paths))
+    assert not torch.equal(score(scheme, paths), score(scheme, paths, seed=2))
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_a_copy_and_a_restored_state_give_the_same_result(scheme, paths):
+    expected, twin = score(scheme, paths), copy.deepcopy(scheme)
+    assert torch.equal(score(twin, paths), expected)
+    for value in twin.state_dict().values():
+        assert not value.is_complex()
+        value.add_(0.5)
+    twin.load_state_dict(scheme.state_dict())
+    assert torch.equal(score(twin, paths), expected)
+
+
+def test_a_told_count_is_kept_for_each_link(scheme, paths, rng):
+    counts = torch.tensor([2, 0, 3, 1])
+    assert scheme(paths, 10.0, rng, num_paths=counts).num_paths.tolist() == counts.tolist()
+
+
+@pytest.mark.parametrize("fault", ["empty", "duplicated", "faint", "padded with NaN"])
+def test_an_odd_link_works_and_leaves_the_others_as_they_were(scheme, paths, fault):
+    expected = score(scheme, paths)
+    odd = copy.deepcopy(paths)
+    fields = (odd.gain, odd.delay, odd.ud, odd.bs)
+    odd.mask[0] = fault != "empty"
+    for field in fields:
+        field[0, 1] = field[0, 0] if fault == "duplicated" else field[0, 1]
+        field[0, 2] = torch.nan if fault == "padded with NaN" else field[0, 2]
+    odd.mask[0, 2] = False
+    odd.gain[0] *= 1e-9 if fault == "faint" else 1
+    found = score(scheme, odd)
+    assert found.isfinite().all()
+    torch.testing.assert_close(found[1:], expected[1:])
+
+
+def test_gains_near_1e_9_give_the_same_error_at_the_same_received_snr(scheme, paths):
+    paths = paths.to(torch.complex64)
+    faint = Paths(paths.gain * 2**-30, paths.delay, paths.ud, paths.bs, paths.mask)
+    found = score(scheme, faint, 10 + 600 * math.log10(2))
+    torch.testing.assert_close(found, score(scheme, paths), rtol=0.02, atol=0)
+
+
+def test_a_dense_channel_gives_what_its_paths_give(scheme, paths):
+    dense = paths.frequency_response(scheme.system)
+    torch.testing.assert_close(score(scheme, dense), score(scheme, paths))
+    assert torch.equal(score(scheme, dense.numpy()), score(scheme, dense))
+
+
+def test_an_impaired_channel_gives_what_its_dense_form_gives(scheme, paths, rng):
+    system = scheme.system
+    channel = torchce.impair(paths, system, beam_squint=True, phase_error_deg=5, generator=rng)
+    dense = channel.frequency_response(system)
+    torch.testing.assert_close(score(scheme, channel), score(scheme, dense))
+
+
+def test_bad_input_is_refused_with_its_cause(scheme, paths):
+    with pytest.raises(
+        ValueError, match=r"must have shape \[batch, subcarriers=24, ud_antennas=48"
+    ):
+        scheme(paths.frequency_response(scheme.system).mT, 0.0)
+    with pytest.raises(ValueError, match="snr_db"):
+        scheme(paths, torch.zeros(3))
+    with pytest.raises(TypeError, match="generator must be"):
+        scheme(paths, 0.0, 42)
+    with pytest.raises(ValueError, match="number of links"):
+        scheme(paths[:0], 0.0)
+    paths.gain[2, 0] = torch.nan
+    with pytest.raises(ValueError, match=r"gain holds NaN or infinity, first at index \[2, 0\]"):
+        scheme(paths, 0.0)
+
+
+def test_no_tensor_is_made_off_the_channels_device_or_through_numpy(scheme, paths, monkeypatch):
+    expected = score(scheme, paths)
+    for name in ("numpy", "__array__"):
+        monkeypatch.setattr(torch.Tensor, name, None)
+    generator = torch.Generator().manual_seed(1)
+    with torch.device("meta"):
+        error = nmse(scheme(paths, 10.0, generator).channel, paths, scheme.system)
+        if error.requires_grad:
+            error.sum().backward()
+    assert torch.equal(error, expected)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+def test_cuda_gives_the_result_and_the_gradients_of_the_cpu(scheme, paths):
+    results = []
+    for device in ("cpu", "cuda"):
+        moved, channel = copy.deepcopy(scheme).double().to(device), paths.to(device)
+        count = channel.num_paths if isinstance(scheme, ClosedLoopEstimator) else None
+        estimate = moved(channel, 10.0, torch.Generator().manual_seed(1), count)
+        error = nmse(estimate.channel, channel, scheme.system)
+        assert error.device.type == device
+        if error.requires_grad:
+            error.sum().backward()
+        results.append([error, *(p.grad for p in moved.parameters() if p.grad is not None)])
+    torch.testing.assert_close(*results, check_device=False, rtol=1e-3, atol=1e-7)

@@ -1,0 +1,46 @@
+import ast
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    *("checks", "saving", "system", "draw"),
+    *("linalg", "channel", "radio", "estimators", "metrics", "study"),
+]
+
+
+def imported(file):
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{file} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_run_one_way():
+    for file in (ROOT / "torchce").rglob("*.py"):
+        layer = file.relative_to(ROOT).parts[1].removesuffix(".py")
+        if layer in ("__init__", "study"):
+            continue
+        allowed = ["checks", "linalg"] if layer == "linalg" else LAYERS[: LAYERS.index(layer) + 1]
+        for package, *names in (name.split(".") for name in imported(file)):
+            assert package != "torchce" or (names and names[0] in allowed), f"{file}: {names}"
+
+
+def test_importing_the_package_loads_no_framework():
+    heavy = "{'lightning', 'hydra', 'omegaconf', 'matplotlib', 'tensorboard', 'h5py'}"
+    code = f"import sys, torchce; print(sorted({heavy} & set(sys.modules)))"
+    assert (
+        subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).strip() == "[]"
+    )
+
+
+def test_the_wheel_lists_every_package():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = {
+        ".".join(f.parent.relative_to(ROOT).parts) for f in ROOT.glob("torchce/**/__init__.py")
+    }
+    assert set(listed) >= found | {"torchce.conf"}

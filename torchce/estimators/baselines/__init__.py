@@ -1,0 +1,1 @@
+"""The compressed-sensing baselines, OMP and SW-OMP (Section VI)."""
