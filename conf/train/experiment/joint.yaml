@@ -17,4 +17,5 @@ scheme:
 rates:
   threshold: 0.01
 steps: 200
+batch_size: 16
 validate_every: 50

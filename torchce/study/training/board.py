@@ -3,16 +3,17 @@
 import statistics
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from torchce.study.training.config import LEARNED, START
+from torchce.study.training.config import LEARNED, TrainConfig, settings
 from torchce.study.training.figures import beam_patterns, nmse_against_snr
 from torchce.study.training.report import mean_db, median_db
 from torchce.study.training.trials import Scores
 from torchce.system import System
+
+_ALWAYS_SHOWN = ("loss", "steps", "batch_size", "rates", "clip", "seed", "snr_db", "num_paths")
 
 
 class Board:
@@ -28,18 +29,18 @@ class Board:
         }
         self._learned = self._writers[LEARNED]
 
-    def hyperparameters(self, settings: dict[str, Any], snr_db: list[float]) -> None:
-        """The run's row in the table of hyperparameters, with its main scores as columns."""
+    def hyperparameters(self, config: TrainConfig) -> None:
+        """The run's row in the table: the keys of training, and whatever else is not a default."""
+        defaults = settings(TrainConfig())
         values = {
-            key: value if isinstance(value, int | float) else str(value)
-            for key, value in settings.items()
+            key: value if type(value) in (int, float) else str(value)
+            for key, value in settings(config).items()
             if not key.startswith("baselines.")
+            and (key.partition(".")[0] in _ALWAYS_SHOWN or value != defaults.get(key))
         }
-        tags = ["loss/validation", f"gain_db/over_{START}"]
-        tags += [_tag("nmse_median_db", point) for point in snr_db]
-        # `add_hparams` would start a run of its own, apart from these curves.
-        for summary in hparams(values, dict.fromkeys(tags)):
-            self._learned.file_writer.add_summary(summary)
+        # `add_hparams` would start a run of its own, apart from these curves. Its first summary
+        # would also fix the table's columns, which without it are those of all runs together.
+        self._learned.file_writer.add_summary(hparams(values, {})[1])
 
     def training(self, step: int, loss: float, norm: float) -> None:
         """One optimiser step."""

@@ -80,6 +80,7 @@ def _quiet() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=PossibleUserWarning)
         warnings.filterwarnings("ignore", category=FutureWarning, module="lightning")
+        warnings.filterwarnings("ignore", "Total length of")  # A finished run has no step left.
         for logger in loggers:
             logger.setLevel(logging.WARNING)
         try:

@@ -1,10 +1,8 @@
 """A run's folder: its checkpoints, and what it takes to carry on from them."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import torch
 from omegaconf import OmegaConf
@@ -17,7 +15,7 @@ from torchce.estimators.checkpoint import (
 )
 from torchce.saving import new_file
 from torchce.study.command import claim_folder
-from torchce.study.training.config import TrainConfig
+from torchce.study.training.config import TrainConfig, settings
 from torchce.study.training.learner import Learner
 
 _OUTPUTS = (
@@ -112,16 +110,3 @@ class Folder:
         self._learner.optimizer.load_state_dict(saved["optimizer"])
         self.step, self.best_step = saved["step"], saved["best_step"]
         self._best_loss = saved["best_loss"]
-
-
-def settings(config: TrainConfig) -> dict[str, Any]:
-    """Every value of the config, under its key on the command line."""
-
-    def leaves(prefix: str, values: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-        for key, value in values.items():
-            if isinstance(value, dict):
-                yield from leaves(f"{prefix}{key}.", value)
-            else:
-                yield f"{prefix}{key}", value
-
-    return dict(leaves("", asdict(config)))

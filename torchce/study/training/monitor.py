@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from torchce.study.training.board import Board
 from torchce.study.training.config import LEARNED, START
-from torchce.study.training.folder import Folder, settings
+from torchce.study.training.folder import Folder
 from torchce.study.training.learner import Learner
 from torchce.study.training.report import median_db
 from torchce.study.training.trials import Scheme, Scores
@@ -40,7 +40,7 @@ class Monitor(Callback):
             folder, config = self._folder, self._config
             folder.begin()
             self._board = Board(folder.path / "tensorboard", self._fixed, folder.step + 1)
-            self._board.hyperparameters(settings(config), self._fixed_scores[START].snr_db)
+            self._board.hyperparameters(config)
             done = max(folder.step, 0)
             self._bar = tqdm(None, "training", config.steps, False, initial=done, disable=None)
         if self._folder.step < 0:
