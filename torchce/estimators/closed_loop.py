@@ -83,7 +83,7 @@ class ClosedLoopEstimator(nn.Module):
 
     @classmethod
     def full_aperture(cls, system: System, slots: int = 22, **parts: nn.Module) -> Self:
-        """The loop whose combiners use every antenna and RF chain, with `slots` in each direction."""
+        """The loop whose combiners use every antenna and RF chain, for `slots` each way."""
         design = Design(receiver="full_aperture", slots=check_integer("slots", slots))
         return cls(system, design, **parts)
 

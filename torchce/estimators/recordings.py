@@ -20,7 +20,7 @@ def as_observation(
     *,
     uplink: bool,
 ) -> tuple[Observation, Draw]:
-    """The recording as one end's `Observation`, with the size, precision and device of its batch."""
+    """The recording as one end's `Observation`, and its batch's size, precision and device."""
     samples = as_samples("samples", samples)
     draw = Draw(len(samples), samples.dtype, samples.device)
     matrix = combiner_matrix(combiner(), system, draw, uplink=uplink)

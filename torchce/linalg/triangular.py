@@ -93,7 +93,7 @@ class _SchurVectors(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor, _: Tensor) -> Tensor:
         # With dZ = Z (X - X^H), T stays triangular if T X - X T = -Z^H dA Z below the blocks.
         a, vectors, pairs = ctx.saved_tensors
-        row, column = torch.tril_indices(*a.shape[-2:], -1, device=a.device)
+        row, column = torch.tril_indices(a.shape[-1], a.shape[-1], -1, device=a.device)
         free = _below(pairs)[..., row, column]
         triangle = vectors.mH @ a @ vectors
         sylvester = triangle[..., row[:, None], row] * (column[:, None] == column)

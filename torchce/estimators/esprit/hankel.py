@@ -38,8 +38,9 @@ class Hankel:
         return ifft(total)[..., : self.length].flatten(2)
 
     def seen_through(self, beams: Tensor) -> "Blocks":
-        """The small matrix that is left when `beams [B, P, M_1, ..., M_(R-1)]` combine the window."""
-        beams = beams[(..., *map(slice, self.window))]
+        """The small matrix that `beams [B, P, M_1, ..., M_(R-1)]` make of the window."""
+        for axis, size in enumerate(self.window, 2):
+            beams = beams.narrow(axis, 0, size)
         placed = [torch.nn.functional.pad(beams, margins) for margins in self._margins()]
         rows = torch.stack(placed, 2).view(len(beams), -1, self.flat.shape[1])
         spectra = (rows @ self.flat).view(*beams.shape[:2], -1, self.spectrum.shape[-1])

@@ -38,7 +38,8 @@ def solve_shift_invariance(
     if not guard:
         return _total_least_squares(gram, rank)
     values = torch.linalg.eigvalsh(gram.detach())[..., None, None]
-    unclear = values[:, :, rank - 1] > values[:, :, rank] / 2
+    # Without noise a spare vector is next to zero, and then both values are rounding.
+    unclear = values[:, :, rank - 1] + 1e-3 * values[:, :, -1] > values[:, :, rank] / 2
     return _least_squares(gram, rank).where(unclear, _total_least_squares(gram, rank))
 
 

@@ -79,7 +79,7 @@ def _slope(index: Tensor, size: int, dtype: torch.dtype) -> Tensor:
 
 
 def _matched(outputs: Tensor, space: Tensor, tones: Tensor) -> Tensor:
-    """Matched filters for `space [B, P, L, M]` and `tones [B, Q, L, K]`: `[B, P, Q, L, symbols]`."""
+    """Matches `space [B, P, L, M]` and `tones [B, Q, L, K]`, giving `[B, P, Q, L, symbols]`."""
     along = tones.flatten(1, 2).conj_physical() @ outputs.flatten(1, 2).mT
     along = along.view(len(along), tones.shape[1], -1, *outputs.shape[1:3])
     matched = space.transpose(1, 2).conj_physical()[:, None] @ along
