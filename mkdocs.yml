@@ -1,0 +1,38 @@
+site_name: torchce
+theme:
+  name: material
+  font: false
+nav:
+  - Home: index.md
+  - The method: method.md
+  - Conventions: conventions.md
+  - Learning: learning.md
+  - Parts of your own: own-parts.md
+  - Results: results.md
+  - Baselines and metrics: baselines.md
+  - Channel data: channel-data.md
+  - Configuration: configuration.md
+  - Performance: performance.md
+  - Scale: scale.md
+  - API reference: api.md
+  - Working on the code: development.md
+validation:
+  omitted_files: warn
+  anchors: warn
+  unrecognized_links: warn
+markdown_extensions:
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            separate_signature: true
+            members_order: source
+            filters: ["!^_", "!^(parts|factors|cleared|check_paths|extra_repr)$"]
