@@ -26,12 +26,14 @@ hydra:
         combiner         both combiners of the full-aperture scheme, in a narrow sector
         combiner_esprit  both combiners, through the paper's ESPRIT
         joint            every part of the full-aperture scheme, in a narrow sector
-        joint_file       the same on ray-traced links: channel.file=FILE
+        joint_file       the same on ray-traced links, a quarter of them held out
 
       Common keys:
         out=DIR                    gets best.ckpt, last.ckpt, test.csv, design.mat, tensorboard/
         resume=true                carries on a stopped run; overwrite=true replaces a run
-        steps=500 batch_size=32 seed=1  rates.phases=0.1 snr_db=[-10,0,10] num_paths=[1,5]
+        steps=500 batch_size=32 rates.phases=0.1 seed=1
+        snr_db=[-10,0,10] num_paths=[1,5]
+        channel.file=FILE          ray-traced links in place of random ones, or `sample`
         loss=spectral_efficiency   in place of log_nmse
         scheme.design.learn=[ud_combiner,uplink_pilots]
         +scheme.parts.threshold._target_=my_module.MyThreshold

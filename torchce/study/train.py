@@ -1,7 +1,16 @@
 """The training command."""
 
+from omegaconf import OmegaConf
+
 from torchce.study.command import Command
 from torchce.study.training.config import TrainConfig
+
+# A file's links have their own angles, so an experiment's sector gives way to `channel.file`.
+OmegaConf.register_new_resolver(
+    "torchce_sector",
+    lambda file, sector_deg: sector_deg if file is None else TrainConfig().channel.sector_deg,
+    replace=True,
+)
 
 
 def train(config: TrainConfig) -> None:

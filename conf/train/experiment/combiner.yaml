@@ -21,7 +21,7 @@ baselines:
         slots: ${scheme.design.slots}
     known_count: ${scheme.known_count}
 channel:
-  sector_deg: 20
+  sector_deg: ${torchce_sector:${channel.file},20}
 num_paths: 3
 snr_db: [-25, -20, -15]
 test:

@@ -4,7 +4,7 @@ scheme:
   design:
     learn: [ud_combiner, bs_combiner]
 channel:
-  sector_deg: 20
+  sector_deg: ${torchce_sector:${channel.file},20}
 num_paths: 3
 snr_db: [-25, -20, -15]
 test:

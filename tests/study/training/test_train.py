@@ -69,6 +69,12 @@ def test_every_experiment_moves_the_parts_that_it_names(run, experiment):
     assert experiment in (config_folder() / "train" / "config.yaml").read_text()
 
 
+def test_an_experiments_sector_gives_way_to_a_file():
+    assert COMMAND.compose(["experiment=joint"]).channel.sector_deg == 20
+    config = COMMAND.compose(["experiment=joint", "channel.file=sample"])
+    assert Channels(config.channel, torchce.System()).report is not None
+
+
 @pytest.mark.filterwarnings("error")
 def test_the_default_run_learns_the_threshold_and_shows_it(run, capfd):
     out = run("steps=16", "batch_size=16", "validate_every=16", "rates.threshold=0.3",

@@ -3,6 +3,7 @@
 import statistics
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
@@ -40,7 +41,8 @@ class Board:
         }
         # `add_hparams` would start a run of its own, apart from these curves. Its first summary
         # would also fix the table's columns, which without it are those of all runs together.
-        self._learned.file_writer.add_summary(hparams(values, {})[1])
+        events: Any = self._learned.file_writer
+        events.add_summary(hparams(values, {})[1])
 
     def training(self, step: int, loss: float, norm: float) -> None:
         """One optimiser step."""

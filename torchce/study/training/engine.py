@@ -15,6 +15,7 @@ from lightning.pytorch.plugins.environments import (
     SLURMEnvironment,
 )
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
+from tqdm import tqdm
 
 from torchce.study.command import choose_device
 from torchce.study.training.config import TrainConfig
@@ -55,7 +56,8 @@ def fit(trainer: Trainer, learner: Learner, steps: range) -> None:
             trainer.fit(learner, steps)
     except SystemExit:
         if trainer.is_global_zero:
-            print("stopped; the same command with resume=true carries on", file=sys.stderr)
+            again = f"the same command with out={learner.config.out} resume=true carries on"
+            tqdm.write(f"stopped; {again}", sys.stderr)
         # Lightning's own status after SIGTERM is 0, as if the run had finished.
         raise SystemExit(143 if trainer.received_sigterm else 130) from None
 

@@ -106,6 +106,8 @@ class Folder:
             )
         if saved["step"] > self._config.steps:
             raise ValueError(f"{last} is at step {saved['step']}, past steps={self._config.steps}")
+        if saved["best_step"] >= 0:
+            read_checkpoint(self.path / "best.ckpt")  # The test will need it.
         load_estimator(last, into=self._learner.estimator).train()
         self._learner.optimizer.load_state_dict(saved["optimizer"])
         self.step, self.best_step = saved["step"], saved["best_step"]

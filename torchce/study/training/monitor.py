@@ -64,7 +64,7 @@ class Monitor(Callback):
             self._board.close()
 
     def _score(self, trainer: Trainer, scheme: Scheme, name: str) -> Scores:
-        return self._learner.trials.score(scheme, "validation", trainer.strategy, name)
+        return self._learner.trials.score(scheme, "validation", trainer, name)
 
     def _record(self, step: int, learned: Scores) -> None:
         scores, loss = {LEARNED: learned, **self._fixed_scores}, learned.metrics["loss"].mean()

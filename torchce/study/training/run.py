@@ -85,17 +85,18 @@ def _test(trainer: Trainer, learner: Learner, fixed: dict[str, Scheme], folder: 
         load_estimator(folder.path / "best.ckpt", into=best)
         for name in ("design.npz", "design.mat"):
             export_design(best, folder.path / name, overwrite=True)
+        size = f"{learner.config.test.trials:,} held-out trials at each SNR"
+        print(f"\ntesting best.ckpt (step {folder.best_step}) on {size}", flush=True)
     # Other nodes need not see the folder.
     best.load_state_dict(strategy.broadcast(best.state_dict()))
     learned = Scheme(best.to(strategy.root_device), learner.scheme.known_count)
     schemes = {LEARNED: learned, **fixed}
-    scores = {name: trials.score(each, "test", strategy, name) for name, each in schemes.items()}
+    scores = {name: trials.score(each, "test", trainer, name) for name, each in schemes.items()}
     if trainer.is_global_zero:
         rows = result_rows(scores, trials.test_groups())
         write_results(folder.path / "test.csv", rows)
         print(
-            f"\nbest.ckpt (step {folder.best_step}) on {learner.config.test.trials:,} held-out "
-            "trials at each SNR, with 95% intervals and its gain in the median:\n"
-            f"{result_table(rows)}\n\n"
+            f"{result_table(rows)}\n[ ] is the 95% confidence interval; gain_db is the learned "
+            "scheme's lead in the median\n"
             f"{folder.path} holds best.ckpt, last.ckpt, test.csv, design.npz and design.mat"
         )

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import torch
-from lightning.pytorch.strategies import Strategy
+from lightning.pytorch import Trainer
 from torch import Tensor, nn
 from tqdm import tqdm
 
@@ -69,17 +69,17 @@ class Trials:
         return self._run(scheme, channel, snr_db.to(device), key)[1]["loss"].mean()
 
     @torch.no_grad()
-    def score(self, scheme: Scheme, split: str, strategy: Strategy, label: str) -> Scores:
+    def score(self, scheme: Scheme, split: str, trainer: Trainer, label: str) -> Scores:
         """Runs `"validation"` or `"test"`. Processes share the batches; each gets all scores."""
-        config, device = self.config, strategy.root_device
+        config, device = self.config, trainer.strategy.root_device
         held: HeldOut = getattr(config, split)
         size = (len(self._names), len(held.snr_db), held.trials)
         values = torch.zeros(size, dtype=torch.float64, device=device)
-        starts = range(0, held.trials, held.batch_size)[strategy.global_rank :: strategy.world_size]
+        starts = range(0, held.trials, held.batch_size)[trainer.global_rank :: trainer.world_size]
         soundings: tuple[Sounding, ...] = ()
         was_training = scheme.estimator.training
         scheme.estimator.eval()
-        hidden = None if strategy.is_global_zero else True
+        hidden = None if trainer.is_global_zero else True
         for start in tqdm(starts, f"{split} of {label}", leave=False, disable=hidden):
             count = min(held.batch_size, held.trials - start)
             generator = generator_for(config.seed, split, start)
@@ -91,7 +91,7 @@ class Trials:
                 values[:, point, start : start + count] = torch.stack(rows)
                 soundings = estimate.soundings
         scheme.estimator.train(was_training)
-        values = strategy.reduce(values, reduce_op="sum").cpu()
+        values = trainer.strategy.reduce(values, reduce_op="sum").cpu()
         if not values.isfinite().all():
             raise ValueError(f"the {split} of {label} gave a score that is not finite")
         return Scores(held.snr_db, dict(zip(self._names, values, strict=True)), soundings)
