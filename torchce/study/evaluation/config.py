@@ -58,8 +58,8 @@ def _built_in_schemes() -> dict[str, EvaluatedScheme]:
         "full_aperture_known_count": loop("Full aperture, known L", True, receiver=aperture),
         "swomp": baseline("SW-OMP", SWOMP),
         "omp": baseline("OMP", OMP),
-        "bound": loop("Cramér-Rao bound", True, "bound"),
-        "full_aperture_bound": loop("Bound, full aperture", True, "bound", receiver=aperture),
+        "bound": loop("CRB, closed loop", True, "bound"),
+        "full_aperture_bound": loop("CRB, full aperture", True, "bound", receiver=aperture),
         "perfect": loop("Perfect knowledge", score="perfect"),
     }
 

@@ -16,6 +16,7 @@ _STYLES = {
     "omp": ("#D55E00", "^"),
     "swomp": ("#E69F00", "v"),
     "full_aperture": ("#009E73", "P"),
+    "full_aperture_known_count": ("#66C2A5", "X"),
     "bound": ("#000000", "x"),
     "full_aperture_bound": ("#777777", "+"),
     "perfect": ("#000000", "x"),

@@ -110,7 +110,8 @@ def _label(axes: Any, quantity: Quantity, statistic: str, title: str, x_axis: st
     axes.yaxis.label.set_fontsize(9.5)
     axes.grid(alpha=0.3)
     if quantity.name == "spectral_efficiency_loss":
-        axes.set_yscale("symlog", linthresh=0.01, linscale=0.5)
+        axes.set_yscale("symlog", linthresh=0.1, linscale=1)
+        axes.yaxis.set_major_formatter("{x:g}")
     elif quantity.is_root and any(y > 0 for line in axes.lines for y in line.get_ydata()):
         axes.set_yscale("log")
 
