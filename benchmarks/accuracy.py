@@ -1,7 +1,8 @@
-"""Median NMSE against independent implementations, and the fast path against the exact subspace.
+"""The closed loop at the paper's size: its NMSE, its fast path and its gradients.
 
     python benchmarks/accuracy.py reference [--trials 1000]
     python benchmarks/accuracy.py subspace [--trials 1000]
+    python benchmarks/accuracy.py gradients [--trials 1000]
 
 The reference medians come from 300 to 512 trials each and are good to about 0.8 dB. SciPy's
 converged `svds` stands in for the exact SVD, which takes seconds a channel. The command exits
@@ -9,6 +10,7 @@ with 1 if a target is missed.
 """
 
 import argparse
+import itertools
 import sys
 from unittest import mock
 
@@ -17,6 +19,7 @@ from scipy.sparse.linalg import svds
 
 import torchce
 from torchce import Design
+from torchce.estimators.design import LEARNABLE
 from torchce.estimators.esprit import subspace
 
 FULL = {"receiver": "full_aperture"}
@@ -91,10 +94,31 @@ def fast_path(trials):
     return met
 
 
+def gradients(trials):
+    system, met = torchce.System(), True
+    for receiver, snr_db in itertools.product(("esprit", "full_aperture"), (-15, 30)):
+        estimator = torchce.ClosedLoopEstimator(system, Design(receiver=receiver, learn=LEARNABLE))
+        rng = torch.Generator().manual_seed(0)
+        channels = torchce.sample_paths(system, trials, generator=rng)
+        leaves = [
+            each.requires_grad_()
+            for each in (channels.gain, channels.delay, channels.ud, channels.bs)
+        ]
+        for start in range(0, trials, 50):
+            paths = channels[start : start + 50]
+            torchce.nmse(estimator(paths, snr_db, rng).channel, paths, system).sum().backward()
+        found = [each.grad for each in (*leaves, *estimator.parameters())]
+        good = sum(bool(each.isfinite().all() and each.any()) for each in found)
+        print(f"{receiver}, {snr_db} dB: {good} of {len(found)} gradients are finite and not zero")
+        met &= good == len(found)
+    return met
+
+
+CHECKS = {"reference": reference, "subspace": fast_path, "gradients": gradients}
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("check", choices=("reference", "subspace"))
+    parser.add_argument("check", choices=CHECKS)
     parser.add_argument("--trials", type=int, default=1000)
     arguments = parser.parse_args()
-    check = reference if arguments.check == "reference" else fast_path
-    sys.exit(0 if check(arguments.trials) else 1)
+    sys.exit(0 if CHECKS[arguments.check](arguments.trials) else 1)
