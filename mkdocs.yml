@@ -35,4 +35,4 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             members_order: source
-            filters: ["!^_", "!^(parts|factors|cleared|check_paths|extra_repr)$"]
+            filters: ["!^_", "!^(parts|factors|cleared|check_paths|extra_repr|whitened|outputs)$"]
