@@ -13,8 +13,9 @@ def new_file(file: str | os.PathLike[str], overwrite: bool) -> Iterator[BinaryIO
     path = Path(file)
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; give the name of a file")
+    taken = FileExistsError(f"{path} exists; choose another name, or pass overwrite=True")
     if path.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists; choose another name, or pass overwrite=True")
+        raise taken
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
@@ -22,6 +23,12 @@ def new_file(file: str | os.PathLike[str], overwrite: bool) -> Iterator[BinaryIO
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
+        if not overwrite:
+            # Another process may have taken the name while this one wrote.
+            try:
+                path.touch(exist_ok=False)
+            except FileExistsError:
+                raise taken from None
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

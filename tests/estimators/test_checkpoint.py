@@ -166,3 +166,11 @@ def test_saving_replaces_a_file_only_on_request_and_only_whole(small, tmp_path):
     assert file.read_text() == "earlier" and list(tmp_path.iterdir()) == [file]
     save_estimator(estimator, file, overwrite=True)
     assert torch.load(file, weights_only=True)["own_parts"] == ["threshold"]
+
+
+def test_a_file_that_appears_while_saving_is_kept(tmp_path):
+    file = tmp_path / "a.ckpt"
+    with pytest.raises(FileExistsError, match="overwrite=True"), new_file(file, False) as stream:
+        stream.write(b"mine")
+        file.write_text("theirs")
+    assert file.read_text() == "theirs" and list(tmp_path.iterdir()) == [file]

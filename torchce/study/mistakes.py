@@ -53,7 +53,7 @@ def _unknown(error: OmegaConfBaseException) -> str:
 def _missing(error: MissingConfigException) -> str:
     name = error.missing_cfg_file or ""
     if extra := re.match(r"hydra/launcher/(joblib|submitit)", name):
-        return f"this launcher is not installed; run: pip install 'torchce[{extra[1]}]'"
+        return f"this launcher is not installed; run: pip install hydra-{extra[1]}-launcher"
     if error.options:
         return f"there is no {name.replace('/', '=')}; choose from {', '.join(error.options)}"
     return str(error).splitlines()[0]

@@ -1,5 +1,5 @@
 # @package _global_
-# A sweep's jobs side by side on this machine. Needs torchce[joblib].
+# A sweep's jobs side by side on this machine. Needs the joblib extra.
 defaults:
   - override /hydra/launcher: joblib
   - _self_

@@ -1,5 +1,5 @@
 # @package _global_
-# A sweep as a Slurm job array. Needs torchce[submitit].
+# A sweep as a Slurm job array. Needs the submitit extra.
 defaults:
   - override /hydra/launcher: submitit_slurm
   - _self_

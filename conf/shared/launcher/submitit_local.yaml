@@ -1,5 +1,5 @@
 # @package _global_
-# Submitit on this machine, to try a sweep before it goes to Slurm. Needs torchce[submitit].
+# Submitit on this machine, to try a sweep before it goes to Slurm. Needs the submitit extra.
 defaults:
   - override /hydra/launcher: submitit_local
   - _self_

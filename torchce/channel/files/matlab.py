@@ -83,7 +83,7 @@ def hdf5_variables(file: Path, stack: ExitStack, transposed: bool) -> list[Varia
         import h5py
     except ImportError:
         raise ImportError(
-            f"{file} is a MATLAB v7.3 or HDF5 file, which needs h5py: pip install 'torchce[hdf5]'"
+            f"{file} is a MATLAB v7.3 or HDF5 file, which needs h5py: pip install h5py"
         ) from None
     root = stack.enter_context(h5py.File(file, "r"))
 
