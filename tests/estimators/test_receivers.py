@@ -9,6 +9,7 @@ import torch
 from torchce import ClosedLoopEstimator, Design, Paths, System, nmse, sample_paths
 from torchce.channel.steering import steering, vandermonde
 from torchce.estimators import permutations
+from torchce.estimators.full_aperture.detection import Grid
 from torchce.estimators.full_aperture.refinement import PathModel
 from torchce.estimators.path_count import PathCount
 from torchce.estimators.threshold import Threshold
@@ -76,6 +77,16 @@ def test_the_swap_search_is_as_good_as_trying_every_pairing(rng, monkeypatch):
         estimate = ClosedLoopEstimator(system)(paths, 10, rng.manual_seed(1), num_paths=6)
         errors.append(10 * nmse(estimate.channel, paths, system).log10())
     assert ((errors[0] - errors[1]).abs() < 0.01).float().mean() > 0.9
+
+
+@pytest.mark.parametrize(("subcarriers", "prefix"), [(20, 5), (21, 7), (16, 15)])
+def test_the_delay_search_correlates_with_each_delays_tone(rng, subcarriers, prefix):
+    system = System(subcarriers=subcarriers, cyclic_prefix=prefix)
+    matrix = torch.randn(5, 6, dtype=torch.complex128, generator=rng)
+    grid = Grid(PathModel(matrix, (3, 2), subcarriers), system)
+    samples = torch.randn(2, 37, subcarriers, dtype=torch.complex128, generator=rng)
+    tones = torch.exp(1j * grid.omegas[:, None] * torch.arange(subcarriers)) / subcarriers**0.5
+    torch.testing.assert_close(grid.over_delays(samples), tones.conj() @ samples.mT)
 
 
 def test_a_gauss_newton_step_is_that_of_the_dense_least_squares_problem(rng):

@@ -14,6 +14,8 @@ _OVERSAMPLING = 2
 # Directions are searched only at the delays that hold the most energy.
 _SHORTLIST = 12
 _STEPS_AFTER_DETECTION = 3
+# Rows in one padded FFT. Most of its bins are dropped, and all rows' would not stay in the cache.
+_ROWS = 16
 
 
 def grid_size(system: System, array: tuple[int, int]) -> int:
@@ -44,11 +46,17 @@ class Grid:
         bins = _delay_bins(system)
         step = -2 * math.pi / (_OVERSAMPLING * system.subcarriers)
         self.omegas = step * torch.arange(bins.start, bins.stop, dtype=real, device=device)
-        self.filters = vandermonde(-self.omegas, system.subcarriers).mT / system.subcarriers**0.5
+        # Makes the earliest delay an FFT's first bin.
+        self.shift = vandermonde(-self.omegas[:1], system.subcarriers).mT / system.subcarriers**0.5
 
     def over_delays(self, tones: Tensor) -> Tensor:
         """`[B, rows, K]` matched to each delay with unit norm, `[B, delays, rows]`."""
-        return self.filters.expand(len(tones), -1, -1) @ tones.mT
+        batch, rows, subcarriers = tones.shape
+        spectrum = tones.new_empty(batch, len(self.omegas), rows)
+        for part, place in zip(tones.split(_ROWS, 1), spectrum.split(_ROWS, 2), strict=True):
+            bins = torch.fft.ifft(part * self.shift, _OVERSAMPLING * subcarriers, norm="forward")
+            place.copy_(bins[..., : len(self.omegas)].mT)
+        return spectrum
 
     def peak(self, residual: Tensor) -> tuple[Tensor, Tensor]:
         """The best hypothesis `[B, 3]` in `residual [B, delays, symbols * M]`, and its energy."""
