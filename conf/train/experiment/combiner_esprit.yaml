@@ -9,7 +9,11 @@ num_paths: 3
 snr_db: [-25, -20, -15]
 test:
   snr_db: -20
+# Faster rates flip phases at random, which breaks the shift invariance that ESPRIT needs.
 rates:
-  phases: 0.03
+  phases: 0.01
+  baseband: 0.001
+clip: 1.0
 steps: 300
+batch_size: 32
 validate_every: 100
