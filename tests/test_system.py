@@ -2,6 +2,7 @@ import dataclasses
 
 import pytest
 
+import torchce
 from torchce import System
 
 
@@ -43,3 +44,22 @@ def test_lists_from_a_config_give_an_equal_hashable_system():
 def test_an_impossible_system_is_refused_with_its_cause(settings, cause):
     with pytest.raises(ValueError, match=cause):
         System(**settings)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda paths: torchce.sample_paths(16, 3),
+        lambda paths: torchce.sample_clusters(16, 3),
+        lambda paths: torchce.impair(paths, 16),
+        lambda paths: torchce.load_paths("sample", 16),
+        lambda paths: torchce.nmse(paths, paths, 16),
+        lambda paths: torchce.spectral_efficiency(paths, paths, 16, 0),
+        lambda paths: torchce.parameter_errors(paths, paths, 16),
+        lambda paths: torchce.cramer_rao_bound(paths, [], 16, 0),
+        lambda paths: torchce.OMP(16),
+    ],
+)
+def test_something_else_in_the_systems_place_is_named(small, rng, call):
+    with pytest.raises(TypeError, match=r"system must be a torchce\.System, got int"):
+        call(torchce.sample_paths(small, 2, generator=rng))

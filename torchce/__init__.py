@@ -19,6 +19,8 @@ from torchce.metrics.parameters import parameter_errors
 from torchce.radio.phase_shifters import PhaseShifterNetwork
 from torchce.system import System
 
+__version__ = "0.1.0"
+
 __all__ = [
     "OMP",
     "SWOMP",

@@ -206,6 +206,12 @@ class System:
             )
 
 
+def check_system(system: object) -> None:
+    """Refuses anything else in a `System`'s place, as when arguments are out of order."""
+    if not isinstance(system, System):
+        raise TypeError(f"system must be a torchce.System, got {type(system).__name__}")
+
+
 def identifiable_paths(sizes: Sequence[int], smoothing: Sequence[int], snapshots: int) -> int:
     """The most paths that unitary ESPRIT resolves on a grid of `sizes` under `smoothing`."""
     window = [size - shifts + 1 for size, shifts in zip(sizes, smoothing, strict=True)]

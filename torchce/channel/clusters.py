@@ -11,7 +11,7 @@ from torchce.channel.sampling import sample_paths
 from torchce.channel.steering import phasor
 from torchce.checks import check_integer
 from torchce.draw import Draw
-from torchce.system import System
+from torchce.system import System, check_system
 
 
 def sample_clusters(
@@ -51,6 +51,7 @@ def sample_clusters(
         k_factor_db: The power of a line of sight over the mean power of all clusters. It has a
             delay of 0, a fixed size and a uniform phase. `None` leaves it out.
     """
+    check_system(system)
     check_integer("rays", rays)
     spread = system.delay_spread if delay_spread is None else delay_spread
     if not isinstance(angle_spread_deg, Real) or not 0 <= angle_spread_deg <= 90:

@@ -13,7 +13,7 @@ from torchce.channel.paths import Paths
 from torchce.channel.steering import phasor, steering
 from torchce.checks import check_shape
 from torchce.draw import Draw
-from torchce.system import System
+from torchce.system import System, check_system
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +105,7 @@ def impair(
     """
     if not isinstance(paths, Paths):
         raise TypeError(f"paths must be Paths, got {type(paths).__name__}")
+    check_system(system)
     if not isinstance(beam_squint, bool):
         raise ValueError(f"beam_squint must be True or False, got {beam_squint!r}")
     for name, value in (("gain_error_db", gain_error_db), ("phase_error_deg", phase_error_deg)):

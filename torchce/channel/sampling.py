@@ -7,7 +7,7 @@ import torch
 from torchce.channel.paths import Paths
 from torchce.checks import check_integer
 from torchce.draw import Draw
-from torchce.system import System
+from torchce.system import System, check_system
 
 
 def sample_paths(
@@ -33,6 +33,7 @@ def sample_paths(
         dtype: `torch.complex64` or `torch.complex128`.
         device: Where the paths live; the generator's device by default.
     """
+    check_system(system)
     low, high = _path_range(num_paths)
     spread = system.delay_spread if delay_spread is None else delay_spread
     if not 0 <= sector_deg <= 90:

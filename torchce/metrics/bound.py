@@ -13,7 +13,7 @@ from torchce.checks import check_finite, check_shape
 from torchce.draw import Draw
 from torchce.radio.air import noise_power_at
 from torchce.radio.sounding import Sounding, whitener
-from torchce.system import System
+from torchce.system import System, check_system
 
 # A path's unknowns: its gain along and across itself, the phase step of its delay, and
 # `(mu, nu)` at the UD and at the BS.
@@ -65,6 +65,7 @@ def cramer_rao_bound(
     """
     if not isinstance(paths, Paths):
         raise TypeError(f"the bound needs the channel as Paths, got {type(paths).__name__}")
+    check_system(system)
     soundings = [soundings] if isinstance(soundings, Sounding) else list(soundings)
     if not soundings or not all(isinstance(each, Sounding) for each in soundings):
         raise TypeError("soundings must hold at least one Sounding; pass an estimate's .soundings")

@@ -11,7 +11,7 @@ from torchce.checks import check_integer
 from torchce.draw import Draw
 from torchce.radio.air import noise_power_at, sound
 from torchce.radio.sounding import Sounding
-from torchce.system import System
+from torchce.system import System, check_system
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Cost:
 
 def closed_loop_cost(system: System, num_paths: int) -> Cost:
     """Table I. The feedback is two angles a path; the storage is the larger smoothed matrix."""
+    check_system(system)
     paths, subcarriers = check_integer("num_paths", num_paths, 0), system.subcarriers
     ud, bs = system.ud, system.bs
     ud_sub, bs_sub = math.prod(ud.sub_array), math.prod(bs.sub_array)
@@ -69,6 +70,7 @@ def omp_cost(system: System, num_paths: int, oversampling: int = 2) -> Cost:
     The feedback is a grid index and a complex gain for each atom of each subcarrier. The storage
     is one measurement matrix a subcarrier, as the table counts them.
     """
+    check_system(system)
     steps, subcarriers = check_integer("num_paths", num_paths, 0), system.subcarriers
     samples, antennas, atoms = _sizes(system, oversampling)
     cubes, squares, linear = _sums(steps)
@@ -91,6 +93,7 @@ def swomp_cost(system: System, num_paths: int, oversampling: int = 2) -> Cost:
     The feedback is a grid index for each atom and its complex gain on each subcarrier. The storage
     is the measurement matrix.
     """
+    check_system(system)
     steps, subcarriers = check_integer("num_paths", num_paths, 0), system.subcarriers
     samples, antennas, atoms = _sizes(system, oversampling)
     cubes, squares, linear = _sums(steps)

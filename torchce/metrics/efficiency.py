@@ -11,7 +11,7 @@ from torchce.checks import check_integer
 from torchce.draw import Draw
 from torchce.metrics.beamforming import pca_beams
 from torchce.radio.air import noise_power_at
-from torchce.system import System
+from torchce.system import System, check_system
 
 # Entries of the factors that a chunk of links may hold.
 _CHUNK = 2**22
@@ -36,6 +36,7 @@ def spectral_efficiency(
         snr_db: Of the data; a finite number, or `[B]`.
         streams: Data streams `N_s`, at most the RF chains of either end.
     """
+    check_system(system)
     check_integer("streams", streams, 1, min(system.ud_rf_chains, system.bs_rf_chains))
     true = factorise(channel, system)
     noise_power = noise_power_at(snr_db, Draw(len(true.gain), torch.complex128, true.gain.device))

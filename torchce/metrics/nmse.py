@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchce.channel.factors import Channel, Factored, Factors, factorise, precision
 from torchce.channel.relaxed import RelaxedPaths
-from torchce.system import System
+from torchce.system import System, check_system
 
 
 def nmse(estimate: Channel, channel: Channel, system: System) -> Tensor:
@@ -15,6 +15,7 @@ def nmse(estimate: Channel, channel: Channel, system: System) -> Tensor:
     that covers only some subcarriers is scored on those. A link with no path scores 0 if its
     estimate is empty too, and 1 otherwise.
     """
+    check_system(system)
     error = _ratio(estimate, channel, system)
     if not isinstance(estimate, RelaxedPaths):
         return error

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from torchce.channel.paths import Paths
 from torchce.channel.steering import wrap
-from torchce.system import System
+from torchce.system import System, check_system
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ def parameter_errors(estimate: Paths, paths: Paths, system: System) -> Parameter
     Distance counts resolution cells over both directions and the delay. Spatial frequencies and
     delays are compared modulo their periods. The errors are differentiable.
     """
+    check_system(system)
     for name, value in (("estimate", estimate), ("paths", paths)):
         if not isinstance(value, Paths):
             raise TypeError(

@@ -1,4 +1,4 @@
-"""What makes a function a command: its configs, its device, its folder and its errors.
+"""What makes a function a command: its configs, its device and its errors.
 
 A command `NAME` plugs in with three things:
 
@@ -16,13 +16,14 @@ with `job(COMMAND.compose([...]))`.
 """
 
 import os
+import re
 import secrets
-import shutil
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -33,10 +34,15 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from torchce import __version__
 from torchce.checks import check_choice
 from torchce.study.mistakes import MISTAKES, explain
 
 _STAMP = "TORCHCE_STAMP"
+_FLAGS_WITH_A_VALUE = {
+    *("--cfg", "--package", "--config-path", "--config-name", "--config-dir", "--info"),
+    *("-c", "-p", "-cp", "-cn", "-cd", "-i"),
+}
 
 
 def config_folder() -> Path:
@@ -78,6 +84,10 @@ class Command:
                 with briefly():
                     self.job(self.settle(config))
 
+        if "--version" in sys.argv:
+            print(f"torchce {__version__}")
+            return
+        sys.argv[1:] = _for_hydra(sys.argv[1:])
         before = {key: os.environ.get(key) for key in (_STAMP, "HYDRA_FULL_ERROR")}
         os.environ.update({_STAMP: _stamp(), "HYDRA_FULL_ERROR": "1"})
         try:
@@ -99,6 +109,19 @@ class Command:
         """Checks every key against the schema again, since `+key=value` gets past Hydra."""
         plain = OmegaConf.to_container(config, resolve=True)
         return OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(self.schema), plain))
+
+
+def _for_hydra(arguments: Sequence[str]) -> list[str]:
+    """Moves the flags to the end, because Hydra takes none between two overrides."""
+    overrides: list[str] = []
+    flags: list[str] = []
+    for before, each in pairwise(["", *arguments]):
+        is_flag = each.startswith("-") or before in _FLAGS_WITH_A_VALUE
+        (flags if is_flag else overrides).append(each)
+    # Without this, a launcher that is not installed is reported as a misplaced list of values.
+    if not flags and any(re.fullmatch("launcher=(?!null).+", each) for each in overrides):
+        flags.append("--multirun")
+    return overrides + flags
 
 
 @contextmanager
@@ -131,25 +154,3 @@ def choose_dtype(precision: str) -> torch.dtype:
     """The complex dtype of `precision=`."""
     check_choice("precision", precision, ("single", "double"))
     return torch.complex64 if precision == "single" else torch.complex128
-
-
-def claim_folder(out: str | Path, outputs: Iterable[str], overwrite: bool) -> Path:
-    """Makes the folder, free of the glob patterns `outputs`. Nothing else in it is touched.
-
-    Raises:
-        FileExistsError: If it holds any of them, unless `overwrite` lets them be deleted.
-    """
-    folder = Path(out).expanduser()
-    earlier = sorted({path for pattern in outputs for path in folder.glob(pattern)})
-    if earlier and not overwrite:
-        raise FileExistsError(
-            f"{folder} already holds {earlier[0].relative_to(folder)}; choose another out=, or "
-            "replace the earlier results with overwrite=true"
-        )
-    for path in earlier:
-        if path.is_dir() and not path.is_symlink():
-            shutil.rmtree(path)
-        else:
-            path.unlink(missing_ok=True)
-    folder.mkdir(parents=True, exist_ok=True)
-    return folder

@@ -11,6 +11,7 @@ from hydra.utils import instantiate
 from torch import nn
 
 import torchce
+from torchce.estimators.checkpoint import read_checkpoint
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.design import Design
 from torchce.study.schema import SchemeConfig
@@ -25,10 +26,22 @@ def build_scheme(config: SchemeConfig, system: System) -> nn.Module:
     design = Design(**asdict(config.design))
     if config.model and (config.parts or design != Design()):
         raise ValueError("design and parts describe a closed loop; leave them out beside a model")
-    if config.checkpoint is not None and not (config.parts or config.model):
-        if design != Design():
-            raise ValueError("a checkpoint holds its own design; leave design.* out beside it")
-        return torchce.load_estimator(config.checkpoint)
+    if config.checkpoint is not None and not config.model:
+        saved = read_checkpoint(config.checkpoint)
+        if missing := [name for name in saved["own_parts"] if name not in config.parts]:
+            raise ValueError(
+                f"{config.checkpoint} holds parts of your own, but not their code; give it as a "
+                f"scheme's checkpoint key, beside parts.{missing[0]}._target_=my_module.MyClass"
+            )
+        if not config.parts:
+            if design != Design():
+                raise ValueError(
+                    "a checkpoint holds its own design; leave design.* out beside it, and drop "
+                    "an experiment that sets it with '~experiment'"
+                )
+            return torchce.load_estimator(config.checkpoint)
+        if design == Design():
+            design = Design(**saved["design"])
     if config.model:
         scheme = _module("model", config.model, system)
     else:

@@ -57,6 +57,20 @@ def test_help_names_every_experiment_and_scheme(exit_of, capsys):
     assert all(name in text for name in COMMAND.compose().schemes)
 
 
+def test_flags_may_stand_between_keys(exit_of, capsys):
+    assert "bs_rf_chains must be" in exit_of("seed=0,1", "-m", "system.bs_rf_chains=1")
+    sys.argv[1:] = ["seed=7", "--cfg", "job", "trials=9"]
+    main()
+    assert {"seed: 7", "trials: 9"} <= set(capsys.readouterr().out.splitlines())
+
+
+def test_the_version_is_the_packages(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["evaluate.py", "--version"])
+    main()
+    version = capsys.readouterr().out.removeprefix("torchce ")
+    assert f"\nversion: {version}" in (ROOT / "CITATION.cff").read_text()
+
+
 def test_the_manual_names_every_key():
     manual = (ROOT / "docs/configuration.md").read_text()
     config = asdict(COMMAND.compose())

@@ -3,10 +3,12 @@ import runpy
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 from matplotlib.figure import Figure
 
 from tests.study.training.parts import TINY
+from torchce.study.evaluate import COMMAND, evaluate
 from torchce.study.train import main
 from torchce.study.training import board
 
@@ -42,4 +44,15 @@ def test_the_manuals_commands_learn_parts_from_a_config(tmp_path, monkeypatch):
         moments = saved["training"]["optimizer"]["state"].values()
         assert len(saved["own_parts"]) == parts
         assert all(each["exp_avg"].any() for each in moments) and len(moments) >= 4
+
+    system = [each for each in TINY if each.startswith("system.")]
+    quick = [*system, "trials=4", "snr_db=0", "workers=1"]
+    with pytest.raises(ValueError, match=r"parts\.threshold\._target_="):
+        evaluate(COMMAND.compose([*quick, "checkpoint=runs/network/best.ckpt"]))
+    mine = [
+        "estimators=mine",
+        "+schemes.mine.checkpoint=runs/network/best.ckpt",
+        "+schemes.mine.parts.threshold._target_=my_parts.NetworkThreshold",
+    ]
+    assert evaluate(COMMAND.compose([*quick, *mine]))[0]["nmse_db"] < 0
     del sys.modules["my_parts"]

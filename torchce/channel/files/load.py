@@ -16,7 +16,7 @@ from torchce.channel.files.options import Options
 from torchce.channel.files.placing import place
 from torchce.channel.files.report import Report, naming
 from torchce.channel.paths import Paths
-from torchce.system import System
+from torchce.system import System, check_system
 
 _SAMPLE = Path(__file__).parent / "sample" / "uav_etoile_30ghz.npz"
 _log = logging.getLogger(__name__)
@@ -95,8 +95,7 @@ def read_links(
     known = [field.name for field in fields(Options)]
     if unknown := [name for name in options if name not in known]:
         raise TypeError(f"there is no option {unknown[0]!r}; the options are {', '.join(known)}")
-    if not isinstance(system, System):
-        raise TypeError(f"system must be a torchce.System, got {type(system).__name__}")
+    check_system(system)
     if dtype not in (None, torch.complex64, torch.complex128):
         raise ValueError(f"dtype must be torch.complex64 or torch.complex128, got {dtype!r}")
     chosen, carrier = Options(**options), system.carrier_frequency

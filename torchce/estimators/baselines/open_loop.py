@@ -18,7 +18,7 @@ from torchce.estimators.recordings import as_noise_power
 from torchce.radio.air import noise_power_at, sound
 from torchce.radio.phase_shifters import analog_matrix
 from torchce.radio.sounding import Sounding, apply_power_rule, whitener
-from torchce.system import System
+from torchce.system import System, check_system
 
 # Tensor entries that a chunk of links may hold.
 _CHUNK = 2**24
@@ -50,8 +50,7 @@ class OpenLoopEstimator(nn.Module):
         subcarriers: int | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(system, System):
-            raise TypeError(f"system must be a torchce.System, got {type(system).__name__}")
+        check_system(system)
         self.system = system
         self.overhead = system.overhead if overhead is None else check_integer("overhead", overhead)
         self.oversampling = check_integer("oversampling", oversampling)

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -64,10 +65,18 @@ class Bench:
         """The first trial of each of its batches."""
         return range(0, self.trials(point), self._batch_size(point.case))
 
-    @torch.no_grad()
+    def rehearse(self, points: Sequence[Point]) -> None:
+        """Tries each scheme, case and count on one cell, so that a mistake costs no results."""
+        for point in {point[:3]: point for point in reversed(points)}.values():
+            self._run(point, 0, self.systems[point.case].users)
+
     def run(self, point: Point, start: int) -> Scores:
         """The scores of the batch that begins at trial `start`, on the CPU in double precision."""
-        config, size = self.config, self._batch_size(point.case)
+        return self._run(point, start, self._batch_size(point.case))
+
+    @torch.no_grad()
+    def _run(self, point: Point, start: int, size: int) -> Scores:
+        config = self.config
         count = 0 if config.channel.file is not None else int(point.num_paths or 0)
         source = generator_for(config.seed, "evaluation channels", count, start)
         # A whole batch is drawn, so that fewer trials are the first of the same channels.

@@ -37,7 +37,7 @@ class EvaluatedScheme(SchemeConfig):
     score: str = "estimate"
 
 
-def _built_in_schemes() -> dict[str, EvaluatedScheme]:
+def built_in_schemes() -> dict[str, EvaluatedScheme]:
     def loop(
         label: str, known: bool = False, score: str = "estimate", **design: str
     ) -> EvaluatedScheme:
@@ -75,7 +75,7 @@ class EvaluateConfig(CommandConfig):
 
     channel: EvaluatedChannels = field(default_factory=EvaluatedChannels)
     # Hydra cannot add to a dictionary of dataclasses, so new entries get their type afterwards.
-    schemes: dict[str, Any] = field(default_factory=_built_in_schemes)
+    schemes: dict[str, Any] = field(default_factory=built_in_schemes)
     estimators: Any = "closed_loop"
     add: Any = None
     checkpoint: Any = None
@@ -106,3 +106,10 @@ def listed(name: str, value: Any, *, required: bool = True) -> list:
     if (required and not values) or any(isinstance(each, list | dict) for each in values):
         raise ValueError(f"{name} must be one value or a list such as [a,b], got {value!r}")
     return list(dict.fromkeys(values))
+
+
+def spelt(value: Any) -> str:
+    """A value as the command line takes it."""
+    if isinstance(value, tuple | list):
+        return f"[{','.join(map(spelt, value))}]"
+    return "null" if value is None else str(value)

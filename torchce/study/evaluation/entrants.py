@@ -8,7 +8,7 @@ from torch import nn
 from torchce.estimators.baselines.omp import OMP, SWOMP
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.metrics.complexity import closed_loop_cost, omp_cost, swomp_cost
-from torchce.study.evaluation.config import EvaluatedScheme
+from torchce.study.evaluation.config import EvaluatedScheme, spelt
 from torchce.study.schemes import build_scheme
 from torchce.system import System
 
@@ -59,13 +59,7 @@ def _differences(estimator: nn.Module, system: System) -> dict[str, str]:
     """The settings in which the estimator's system differs, each as an override would spell it."""
     own = getattr(estimator, "system", system)
     return {
-        key: f"{key}={_spelt(value)}"
+        key: f"{key}={spelt(value)}"
         for key, value in asdict(own).items()
         if value != getattr(system, key)
     }
-
-
-def _spelt(value: Any) -> str:
-    if isinstance(value, tuple):
-        return f"[{value[0]},{value[1]}]"
-    return "null" if value is None else str(value)

@@ -7,12 +7,13 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from torchce.study.command import briefly, claim_folder
-from torchce.study.evaluation.config import EvaluateConfig, listed
+from torchce.study.command import briefly
+from torchce.study.evaluation.config import EvaluateConfig, listed, spelt
 from torchce.study.evaluation.plan import Point, point_of
 from torchce.study.evaluation.record import FREE, OUTPUTS, RECORD, flatten, read_record
 from torchce.study.evaluation.report import report
 from torchce.study.evaluation.results import RESULTS, Row, read_results, write_results
+from torchce.study.folders import check_folder, claim_folder
 
 # Keys whose values the rows already tell apart.
 _AXES = ("estimators", "add", "snr_db", "num_paths", "cases", "metrics", "contents")
@@ -22,7 +23,7 @@ def run_merge(config: EvaluateConfig) -> list[Row]:
     """Merges the folders of `merge` into `out`. A sweep's folder stands for its jobs."""
     folders = []
     for name in listed("merge", config.merge):
-        folder = Path(str(name)).expanduser()
+        folder = check_folder(str(name), "evaluate")
         found = [folder] if (folder / RECORD).is_file() else _jobs(folder)
         if not found:
             raise FileNotFoundError(f"merge: {folder} holds no {RECORD} with its {RESULTS}")
@@ -31,7 +32,7 @@ def run_merge(config: EvaluateConfig) -> list[Row]:
     if out.resolve() in [folder.resolve() for folder in folders]:
         raise ValueError(f"out={out} is one of the folders to merge; choose another")
     rows, metrics = merged(folders)
-    write_results(claim_folder(out, OUTPUTS, config.overwrite) / RESULTS, rows)
+    write_results(claim_folder(out, "evaluate", OUTPUTS, config.overwrite) / RESULTS, rows)
     report(rows, out, metrics, config.x_axis)
     return rows
 
@@ -47,7 +48,7 @@ def merged(folders: Sequence[Path]) -> tuple[list[Row], list[str]]:
     for folder, own in zip(folders, settings, strict=True):
         differing = {k: v for k, v in own.items() if any(it.get(k, v) != v for it in settings)}
         differing.pop("checkpoint", None)  # Its scheme repeats it.
-        words = [f"{key.split('.')[-1]}={value}" for key, value in differing.items()]
+        words = [f"{key.split('.')[-1]}={spelt(value)}" for key, value in differing.items()]
         for row in read_results(folder / RESULTS):
             case = ", ".join(filter(None, [point_of(row).case, *words]))
             row = row | {"case": case}
@@ -68,10 +69,10 @@ class MergeJobs(Callback):
         with briefly():
             if config.overwrite:
                 for job in _jobs(folder):
-                    claim_folder(job, OUTPUTS, overwrite=True)
+                    claim_folder(job, "evaluate", OUTPUTS, overwrite=True)
             is_sweep = (folder / "multirun.yaml").exists() and not (folder / RECORD).exists()
             if folder.exists() and (config.overwrite or not is_sweep):
-                claim_folder(folder, OUTPUTS, config.overwrite)
+                claim_folder(folder, "evaluate", OUTPUTS, config.overwrite)
         print(f"Launching the jobs. If interrupted, carry on with out={folder}", flush=True)
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:

@@ -9,11 +9,11 @@ import yaml
 
 from torchce.channel.paths import Paths
 from torchce.saving import new_file
-from torchce.study.command import claim_folder
 from torchce.study.evaluation.bench import Bench
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.plan import METRICS
 from torchce.study.evaluation.results import RESULTS, Row, read_results
+from torchce.study.folders import check_folder, claim_folder
 
 RECORD = "config.yaml"
 OUTPUTS = (
@@ -47,12 +47,12 @@ def describe(bench: Bench) -> dict[str, Any]:
 
 def finished_rows(config: EvaluateConfig, record: dict[str, Any]) -> list[Row]:
     """The rows that the same run left in `out`. Anything else there is refused."""
-    folder = Path(config.out).expanduser()
+    folder = check_folder(config.out, "evaluate")
     if config.overwrite:
         return []
     if not (folder / RECORD).is_file():
         if folder.exists():
-            claim_folder(folder, OUTPUTS, overwrite=False)
+            claim_folder(folder, "evaluate", OUTPUTS, overwrite=False)
         return []
     before, now = flatten(read_record(folder)), flatten(record)
     changed = [key for key in before | now if before.get(key) != now.get(key)]
@@ -67,7 +67,7 @@ def finished_rows(config: EvaluateConfig, record: dict[str, Any]) -> list[Row]:
 
 def start_folder(config: EvaluateConfig, record: dict[str, Any], overwrite: bool) -> Path:
     """Makes `out` ready for a first result."""
-    folder = claim_folder(config.out, OUTPUTS, overwrite)
+    folder = claim_folder(config.out, "evaluate", OUTPUTS, overwrite)
     with new_file(folder / RECORD, overwrite=True) as stream:
         stream.write(yaml.safe_dump(record, sort_keys=False, allow_unicode=True).encode())
     return folder

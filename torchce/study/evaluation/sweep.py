@@ -9,7 +9,7 @@ import torch
 from tqdm import tqdm
 
 from torchce.study.evaluation.bench import Bench
-from torchce.study.evaluation.config import EvaluateConfig
+from torchce.study.evaluation.config import EvaluateConfig, built_in_schemes
 from torchce.study.evaluation.plan import Point, point_of
 from torchce.study.evaluation.record import describe, finished_rows, start_folder
 from torchce.study.evaluation.report import report
@@ -25,6 +25,7 @@ def run_sweep(config: EvaluateConfig) -> list[Row]:
     rows = finished_rows(config, record)
     done = {point_of(row) for row in rows}
     points = [point for point in bench.points if point not in done]
+    bench.rehearse(points)
     _introduce(bench, folder, len(points))
     for row in _run_points(bench, points):
         if not rows:
@@ -43,6 +44,10 @@ def _introduce(bench: Bench, folder: Path, left: int) -> None:
         print(f"  evaluating channel.split={channel.split}, each link with its own paths")
         if channel.split != "test" and any(each.checkpoint for each in bench.schemes.values()):
             print("  if a checkpoint was trained on this file, use channel.split=test")
+    for name in sorted(
+        bench.config.schemes.keys() - bench.schemes.keys() - built_in_schemes().keys()
+    ):
+        print(f"The scheme {name} is defined but not run; add={name} runs it")
     total = len(bench.points)
     if left:
         work = f"{left} of {total} points" if left < total else f"{total} point{'s' * (total > 1)}"
@@ -61,7 +66,7 @@ def _run_points(bench: Bench, points: list[Point]) -> Iterator[Row]:
     bar = tqdm(total=sum(map(bench.trials, points)), unit=" trials", disable=None, leave=False)
     with bar, closing(run_batches(bench, batches, workers)) as results:
         for number, point in enumerate(points, 1):
-            name = f"{point.estimator} at {point.snr_db:g} dB"
+            name = _name(point, bench.points)
             bar.set_description(name)
             scores: Scores = {}
             for start in bench.batches(point):
@@ -74,3 +79,9 @@ def _run_points(bench: Bench, points: list[Point]) -> Iterator[Row]:
             yield bench.row(point, scores)
             if bar.disable:
                 print(f"[{number}/{len(points)}] {name}", file=sys.stderr, flush=True)
+
+
+def _name(point: Point, points: list[Point]) -> str:
+    varies = any(each.num_paths != point.num_paths for each in points)
+    words = [point.estimator, point.case, f"L = {point.num_paths}" * varies]
+    return f"{', '.join(filter(None, words))} at {point.snr_db:g} dB"

@@ -14,7 +14,7 @@ from torchce.estimators.checkpoint import (
     save_estimator,
 )
 from torchce.saving import new_file
-from torchce.study.command import claim_folder
+from torchce.study.folders import check_folder, claim_folder
 from torchce.study.training.config import TrainConfig, settings
 from torchce.study.training.learner import Learner
 
@@ -41,7 +41,7 @@ class Folder:
     """
 
     def __init__(self, config: TrainConfig, learner: Learner) -> None:
-        self.path, self._config, self._learner = Path(config.out).expanduser(), config, learner
+        self.path, self._config, self._learner = check_folder(config.out, "train"), config, learner
         self.step, self.best_step, self._best_loss = -1, -1, math.inf
         last = self.path / "last.ckpt"
         if last.exists() and config.resume:
@@ -52,12 +52,12 @@ class Folder:
                 "overwrite=true, or choose another out="
             )
         elif not config.overwrite:
-            claim_folder(self.path, _OUTPUTS, overwrite=False)
+            claim_folder(self.path, "train", _OUTPUTS, overwrite=False)
 
     def begin(self) -> None:
         """Marks the folder as this run's, so that it resumes wherever it is stopped."""
         if self._config.overwrite:
-            claim_folder(self.path, _OUTPUTS, overwrite=True)
+            claim_folder(self.path, "train", _OUTPUTS, overwrite=True)
         self._save_last()
         with new_file(self.path / "config.yaml", overwrite=True) as stream:
             stream.write(OmegaConf.to_yaml(asdict(self._config)).encode())
