@@ -4,6 +4,7 @@ import pytest
 
 import torchce
 from torchce import System
+from torchce.metrics.complexity import received_snr
 
 
 def test_the_defaults_are_the_papers():
@@ -57,6 +58,7 @@ def test_an_impossible_system_is_refused_with_its_cause(settings, cause):
         lambda paths: torchce.spectral_efficiency(paths, paths, 16, 0),
         lambda paths: torchce.parameter_errors(paths, paths, 16),
         lambda paths: torchce.cramer_rao_bound(paths, [], 16, 0),
+        lambda paths: received_snr(paths, None, 16, 0),
         lambda paths: torchce.OMP(16),
     ],
 )

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchce.checks import as_samples, check_finite, check_shape
-from torchce.system import System, check_system
+from torchce.system import System
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,6 @@ Channel = Factored | Tensor | np.ndarray
 
 def factorise(channel: Channel, system: System, dtype: torch.dtype | None = None) -> Factors:
     """The factors of any channel. A dense `H` is its own left factor."""
-    check_system(system)
     if isinstance(channel, Factored):
         return channel.factors(system, dtype)
     dense = as_dense(channel, system)

@@ -117,6 +117,7 @@ def received_snr(
 
     `sounding` is one of an estimate's `.soundings`. A link with no signal scores 0.
     """
+    check_system(system)
     factors = factorise(channel, system)
     gain = factors.gain
     # The air draws noise even at zero power, which must not advance the global generator.
