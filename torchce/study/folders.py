@@ -7,6 +7,11 @@ from pathlib import Path
 
 # A key that only this command's `config.yaml` has.
 _KEYS = {"evaluate": "study", "train": "steps"}
+_HELD = {
+    "evaluate": "an evaluation",
+    "train": "a training run",
+    "other": "a config.yaml that torchce did not write",
+}
 
 
 def check_folder(out: str | Path, command: str) -> Path:
@@ -14,11 +19,10 @@ def check_folder(out: str | Path, command: str) -> Path:
     folder = Path(out).expanduser()
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file; out must name a folder")
-    if (owner := _owner(folder)) not in (None, command):
-        held = {"evaluate": "an evaluation", "train": "a training run"}.get(owner or "")
+    if (owner := _owner(folder)) and owner != command:
         raise FileExistsError(
-            f"{folder} holds {held or 'a config.yaml that torchce did not write'}, which this "
-            f"command neither reads nor replaces; choose another folder, such as {folder / command}"
+            f"{folder} holds {_HELD[owner]}, which this command neither reads nor replaces; "
+            f"choose another folder, such as {folder / command}"
         )
     return folder
 
@@ -52,4 +56,4 @@ def _owner(folder: Path) -> str | None:
         return "evaluate" if (folder / "results.csv").exists() else None
     # Every config has the system.
     keys = set(re.findall(r"^(\w+):", text, re.MULTILINE))
-    return next((name for name, key in _KEYS.items() if {key, "system"} <= keys), "someone else")
+    return next((name for name, key in _KEYS.items() if {key, "system"} <= keys), "other")
