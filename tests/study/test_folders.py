@@ -1,26 +1,21 @@
 from pathlib import Path
 
 import pytest
-from matplotlib.figure import Figure
 
-from tests.study.training.parts import TINY
+from tests.study.training.parts import TINY, TINY_SYSTEM, skip_figures
 from torchce.study import evaluate, train
 from torchce.study.evaluation import sweep
-from torchce.study.training import board
-
-SYSTEM = [each for each in TINY if each.startswith("system.")]
 
 
 @pytest.fixture(autouse=True)
 def empty_folder_and_no_plots(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sweep, "report", lambda *_: None)
-    for name in ("beam_patterns", "nmse_against_snr"):
-        monkeypatch.setattr(board, name, lambda *_: Figure((0.1, 0.1)))
+    skip_figures(monkeypatch)
 
 
 def evaluating(*overrides):
-    quick = [*SYSTEM, "trials=4", "snr_db=0", "num_paths=2", "workers=1", "device=cpu"]
+    quick = [*TINY_SYSTEM, "trials=4", "snr_db=0", "num_paths=2", "workers=1", "device=cpu"]
     return evaluate.evaluate(evaluate.COMMAND.compose([*quick, *overrides]))
 
 

@@ -195,7 +195,7 @@ def test_huge_arrays_are_refused_before_their_memory_is_taken(scene, tmp_path):
         tracemalloc.stop()
 
 
-def test_version_73_without_h5py_names_the_extra(scene, write, monkeypatch):
+def test_version_73_without_h5py_names_the_package(scene, write, monkeypatch):
     file = write(scene.arrays(), "v73.mat")
     monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(ImportError, match=r"v73.mat .*pip install h5py"):

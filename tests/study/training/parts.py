@@ -3,7 +3,10 @@
 import math
 
 import torch
+from matplotlib.figure import Figure
 from torch import nn
+
+from torchce.study.training import board
 
 TINY = [
     "system.bs_array=[5,4]",
@@ -24,6 +27,7 @@ TINY = [
     "test.batch_size=4",
     "device=cpu",
 ]
+TINY_SYSTEM = [each for each in TINY if each.startswith("system.")]
 WITH_SPY = [
     "experiment=combiner",
     "~baselines.sector_beams",
@@ -58,3 +62,9 @@ class Spy(nn.Module):
     @classmethod
     def reset(cls, faults=None):
         cls.faults, cls.seen = faults or {}, []
+
+
+def skip_figures(monkeypatch):
+    """Drawing them takes longer than a tiny run does."""
+    for name in ("beam_patterns", "nmse_against_snr"):
+        monkeypatch.setattr(board, name, lambda *_: Figure((0.1, 0.1)))

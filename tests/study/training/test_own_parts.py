@@ -5,12 +5,10 @@ from pathlib import Path
 
 import pytest
 import torch
-from matplotlib.figure import Figure
 
-from tests.study.training.parts import TINY
+from tests.study.training.parts import TINY, TINY_SYSTEM, skip_figures
 from torchce.study.evaluate import COMMAND, evaluate
 from torchce.study.train import main
-from torchce.study.training import board
 
 PAGE = (Path(__file__).parents[3] / "docs" / "own-parts.md").read_text(encoding="utf-8")
 
@@ -31,8 +29,7 @@ def test_the_manuals_loop_learns_a_combiner_that_hardware_can_make(tmp_path, mon
 def test_the_manuals_commands_learn_parts_from_a_config(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
-    for name in ("beam_patterns", "nmse_against_snr"):
-        monkeypatch.setattr(board, name, lambda *_: Figure((0.1, 0.1)))
+    skip_figures(monkeypatch)
     Path("my_parts.py").write_text(blocks("python")[0])
     Path("my_conf/experiment").mkdir(parents=True)
     Path("my_conf/experiment/separable.yaml").write_text(blocks("yaml")[0])
@@ -45,8 +42,7 @@ def test_the_manuals_commands_learn_parts_from_a_config(tmp_path, monkeypatch):
         assert len(saved["own_parts"]) == parts
         assert all(each["exp_avg"].any() for each in moments) and len(moments) >= 4
 
-    system = [each for each in TINY if each.startswith("system.")]
-    quick = [*system, "trials=4", "snr_db=0", "workers=1"]
+    quick = [*TINY_SYSTEM, "trials=4", "snr_db=0", "workers=1"]
     with pytest.raises(ValueError, match=r"parts\.threshold\._target_="):
         evaluate(COMMAND.compose([*quick, "checkpoint=runs/network/best.ckpt"]))
     mine = [

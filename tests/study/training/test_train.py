@@ -8,15 +8,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from matplotlib.figure import Figure
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchce
-from tests.study.training.parts import TINY, WITH_SPY, Spy
+from tests.study.training.parts import TINY, WITH_SPY, Spy, skip_figures
 from torchce.study.channels import Channels
 from torchce.study.command import config_folder
 from torchce.study.train import COMMAND, main, train
-from torchce.study.training import board, trials
+from torchce.study.training import trials
 
 EXPERIMENTS = sorted(file.stem for file in (config_folder() / "train" / "experiment").iterdir())
 
@@ -28,8 +27,8 @@ def run(tmp_path, monkeypatch):
     def run(*overrides, out="run", faults=None, figures=False):
         Spy.reset(faults)
         with monkeypatch.context() as patch:
-            for name in () if figures else ("beam_patterns", "nmse_against_snr"):
-                patch.setattr(board, name, lambda *_: Figure((0.1, 0.1)))
+            if not figures:
+                skip_figures(patch)
             train(COMMAND.compose([*TINY, f"out={tmp_path / out}", *overrides]))
         return tmp_path / out
 
