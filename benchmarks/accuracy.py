@@ -20,7 +20,7 @@ from scipy.sparse.linalg import svds
 import torchce
 from torchce import Design
 from torchce.estimators.design import LEARNABLE
-from torchce.estimators.esprit import subspace
+from torchce.receivers.esprit import subspace
 
 FULL = {"receiver": "full_aperture"}
 # Name, design, whether L is known, L, and the reference median at each SNR.

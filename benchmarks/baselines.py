@@ -20,10 +20,10 @@ import torchce
 from torchce.channel.grid_paths import GridPaths
 from torchce.channel.steering import steering
 from torchce.draw import Draw
-from torchce.estimators.baselines.dictionary import grid_directions
-from torchce.estimators.baselines.open_loop import random_sounding
-from torchce.estimators.baselines.stopping import StoppingRule, worthwhile_margin
+from torchce.estimators.open_loop import random_sounding
 from torchce.radio.air import noise_power_at, sound
+from torchce.receivers.pursuit.dictionary import grid_directions
+from torchce.receivers.pursuit.stopping import StoppingRule, worthwhile_margin
 
 SYSTEM = torchce.System()
 

@@ -1,10 +1,13 @@
-"""Pins what programs and command lines may rely on. Run as a module, it prints today's list."""
+"""Pins what programs and command lines may rely on. Run as a module, it adds what is new."""
 
+import ast
 import dataclasses
 import inspect
 import pkgutil
 import re
 from pathlib import Path
+
+import pytest
 
 import torchce
 from torchce.study import evaluate, train
@@ -13,6 +16,7 @@ from torchce.study.command import config_folder
 HERE = Path(__file__).parent
 REFERENCE = (HERE.parent / "docs" / "api.md").read_text(encoding="utf-8")
 DOCUMENTED = re.findall(r"^::: (\S+)", REFERENCE, re.M)
+PINNED = set((HERE / "interface.txt").read_text(encoding="utf-8").splitlines())
 # Reachable, but left out of the reference.
 INTERNAL = {"parts", "factors", "cleared", "check_paths", "extra_repr", "whitened", "outputs"}
 
@@ -61,9 +65,49 @@ def interface():
             yield f"{command.name} experiment={file.stem}"
 
 
-def test_names_signatures_and_config_keys_are_as_released():
-    pinned = (HERE / "interface.txt").read_text(encoding="utf-8").splitlines()
-    assert set(interface()) == set(pinned)
+def arguments(line):
+    """The positional and the keyword-only arguments of a line, with their defaults."""
+    given = ast.parse(f"def f{line[line.index('(') :]}: ...").body[0].args
+    defaults = [None] * (len(given.args) - len(given.defaults)) + given.defaults
+    positional, keywords = (
+        [(name.arg, default and ast.unparse(default)) for name, default in zip(*pair, strict=True)]
+        for pair in ((given.args, defaults), (given.kwonlyargs, given.kw_defaults))
+    )
+    return positional, keywords
+
+
+def extends(new, old):
+    """Whether `new` is the signature `old` with more arguments, all of which have defaults."""
+    if "(" not in old or not new.startswith(old[: old.index("(") + 1]):
+        return False
+    (positional, keywords), (old_positional, old_keywords) = arguments(new), arguments(old)
+    added = positional[len(old_positional) :] + [it for it in keywords if it not in old_keywords]
+    kept = positional[: len(old_positional)] == old_positional and {*old_keywords} <= {*keywords}
+    return kept and all(default is not None for _, default in added)
+
+
+@pytest.mark.parametrize(
+    ("new", "expected"),
+    [
+        ("f(a, b=1, c=2, *, d=3, e=4)", True),
+        ("f(a, b=1, *, d=3, e)", False),
+        ("f(a, c=2, b=1, *, d=3)", False),
+        ("f(a, b=2, *, d=3)", False),
+        ("f(a, b=1)", False),
+        ("g(a, b=1, *, d=3)", False),
+    ],
+)
+def test_only_a_new_optional_argument_extends_a_signature(new, expected):
+    assert extends(new, "f(a, b=1, *, d=3)") == expected
+
+
+def test_all_that_was_released_still_stands():
+    today = set(interface())
+    assert [old for old in PINNED - today if not any(extends(new, old) for new in today)] == []
+
+
+def test_all_that_is_public_is_pinned():
+    assert set(interface()) - PINNED == set()
 
 
 def test_every_export_is_in_the_reference():
@@ -73,4 +117,5 @@ def test_every_export_is_in_the_reference():
 
 
 if __name__ == "__main__":
-    print(*sorted(interface()), sep="\n")
+    lines = sorted(PINNED | set(interface()))
+    (HERE / "interface.txt").write_text("\n".join([*lines, ""]), encoding="utf-8")

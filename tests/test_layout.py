@@ -7,7 +7,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     *("checks", "saving", "system", "draw"),
-    *("linalg", "channel", "radio", "estimators", "metrics", "study"),
+    *("linalg", "channel", "radio", "receivers", "estimators", "metrics", "study"),
 ]
 
 

@@ -6,17 +6,17 @@ from torchce.channel.files import load_paths, save_paths
 from torchce.channel.impairments import impair
 from torchce.channel.paths import Paths
 from torchce.channel.sampling import sample_paths
-from torchce.estimators.baselines.omp import OMP, SWOMP
 from torchce.estimators.checkpoint import load_estimator, save_estimator
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.design import Design
-from torchce.estimators.esprit.unitary import UnitaryESPRIT
 from torchce.estimators.export import export_design
+from torchce.estimators.omp import OMP, SWOMP
 from torchce.metrics.bound import cramer_rao_bound
 from torchce.metrics.efficiency import spectral_efficiency
 from torchce.metrics.nmse import nmse
 from torchce.metrics.parameters import parameter_errors
 from torchce.radio.phase_shifters import PhaseShifterNetwork
+from torchce.receivers.esprit.unitary import UnitaryESPRIT
 from torchce.system import System
 
 __version__ = "0.1.0"

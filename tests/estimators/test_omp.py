@@ -9,10 +9,11 @@ import torchce
 from torchce.channel.factors import factorise
 from torchce.channel.steering import steering, wrap
 from torchce.draw import Draw
-from torchce.estimators.baselines import open_loop, shortlist
-from torchce.estimators.baselines.open_loop import random_sounding
+from torchce.estimators import open_loop
+from torchce.estimators.open_loop import random_sounding
 from torchce.radio.air import noise_power_at, sound
 from torchce.radio.sounding import Sounding
+from torchce.receivers.pursuit import shortlist
 
 both = pytest.mark.parametrize("scheme", [torchce.OMP, torchce.SWOMP])
 

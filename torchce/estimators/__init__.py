@@ -1,1 +1,1 @@
-"""What the receivers compute, and the schemes assembled from those parts."""
+"""Schemes, which say who sends what and when; their checkpoints and export."""

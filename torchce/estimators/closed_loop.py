@@ -12,15 +12,15 @@ from torchce.channel.paths import Paths
 from torchce.channel.relaxed import RelaxedPaths
 from torchce.checks import check_choice, check_integer
 from torchce.draw import Draw
-from torchce.estimators.arrivals import Arrivals, Observation
 from torchce.estimators.design import PARTS, Design
 from torchce.estimators.estimate import Estimate
-from torchce.estimators.grouping import Count, check_count
-from torchce.estimators.recordings import as_block, as_directions, as_observation
-from torchce.estimators.threshold import runner_up
 from torchce.radio.air import noise_power_at, sound
 from torchce.radio.sounding import Sounding
 from torchce.radio.transceiver import combiner_matrix, radiated_block
+from torchce.receivers.arrivals import Arrivals, Observation
+from torchce.receivers.grouping import Count, check_count
+from torchce.receivers.recordings import as_block, as_directions, as_observation
+from torchce.receivers.threshold import runner_up
 from torchce.system import System
 
 

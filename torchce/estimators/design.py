@@ -7,17 +7,17 @@ from torch import nn
 
 from torchce.checks import check_choice, check_integer, check_positive
 from torchce.draw import seeded_draw
-from torchce.estimators.esprit.receivers import DownlinkESPRIT, UplinkESPRIT
-from torchce.estimators.esprit.shift_invariance import SOLVERS
-from torchce.estimators.esprit.unitary import SUBSPACES
-from torchce.estimators.full_aperture.receiver import FullApertureReceiver
-from torchce.estimators.pairing import Pairing
-from torchce.estimators.path_count import PathCount
-from torchce.estimators.threshold import Threshold
 from torchce.radio.combiners import random_combiner, selection_combiner
 from torchce.radio.feedback import AngleFeedback
 from torchce.radio.pilots import Pilots, RandomPilots, orthogonal_pilots
 from torchce.radio.precoders import MultiBeamPrecoder, Precoder, RandomPrecoder
+from torchce.receivers.esprit.receivers import DownlinkESPRIT, UplinkESPRIT
+from torchce.receivers.esprit.shift_invariance import SOLVERS
+from torchce.receivers.esprit.unitary import SUBSPACES
+from torchce.receivers.full_aperture.receiver import FullApertureReceiver
+from torchce.receivers.pairing import Pairing
+from torchce.receivers.path_count import PathCount
+from torchce.receivers.threshold import Threshold
 from torchce.system import End, System
 
 LEARNABLE = (

@@ -14,11 +14,11 @@ from torch import Tensor, nn
 
 from torchce.estimators.checkpoint import checkpoint_entries
 from torchce.estimators.closed_loop import ClosedLoopEstimator
-from torchce.estimators.threshold import Threshold
 from torchce.radio.combiners import HybridCombiner
 from torchce.radio.phase_shifters import PhaseShifterNetwork
 from torchce.radio.pilots import Pilots
 from torchce.radio.precoders import Precoder
+from torchce.receivers.threshold import Threshold
 from torchce.saving import new_file
 
 FORMAT_VERSION = 1

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torchce.channel.factors import as_dense
 from torchce.channel.files import Report, limits
-from torchce.channel.files.containers import container, open_variables
+from torchce.channel.files.arrays.containers import container, open_variables
+from torchce.channel.files.arrays.variables import damaged
 from torchce.channel.files.groups import number
 from torchce.channel.files.report import naming
-from torchce.channel.files.variables import damaged
 from torchce.system import System
 
 

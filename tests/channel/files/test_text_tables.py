@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchce.channel.files import limits
-from torchce.channel.files.numbers import parse
+from torchce.channel.files.text.numbers import parse
 
 
 def as_text(columns, separator=","):

@@ -7,12 +7,13 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from torchce.channel.files import deepmimo, delimited, nist, sionna
-from torchce.channel.files.array_table import read_array_table
+from torchce.channel.files.arrays.array_table import read_array_table
+from torchce.channel.files.arrays.variables import Variable, in_memory
 from torchce.channel.files.options import PLACING, Options
 from torchce.channel.files.rays import Rays
-from torchce.channel.files.text import Text
-from torchce.channel.files.variables import Variable, in_memory
+from torchce.channel.files.text import delimited
+from torchce.channel.files.text.decoding import Text
+from torchce.channel.files.tracers import deepmimo, nist, sionna
 
 # More lines than the paths of any one link, so that the first `<ue>` is among them.
 _LOOK_AHEAD = 10_000

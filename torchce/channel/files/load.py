@@ -9,12 +9,13 @@ from typing import Any
 
 import torch
 
-from torchce.channel.files import deepmimo, formats, saved
-from torchce.channel.files.containers import container, open_variables
+from torchce.channel.files import formats, saved
+from torchce.channel.files.arrays.containers import container, open_variables
 from torchce.channel.files.geometry import Orientation
 from torchce.channel.files.options import Options
 from torchce.channel.files.placing import place
 from torchce.channel.files.report import Report, naming
+from torchce.channel.files.tracers import deepmimo
 from torchce.channel.paths import Paths
 from torchce.system import System, check_system
 

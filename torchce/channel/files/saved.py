@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchce.channel.files import limits
+from torchce.channel.files.arrays.variables import Variable
 from torchce.channel.files.groups import merge
 from torchce.channel.files.options import Options
 from torchce.channel.files.report import Report
-from torchce.channel.files.variables import Variable
 from torchce.channel.paths import Paths
 from torchce.checks import check_shape
 from torchce.saving import new_file

@@ -5,7 +5,7 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from torchce.estimators.baselines.omp import OMP, SWOMP
+from torchce.estimators.omp import OMP, SWOMP
 from torchce.study.schema import (
     ChannelConfig,
     CommandConfig,

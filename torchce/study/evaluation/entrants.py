@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import nn
 
-from torchce.estimators.baselines.omp import OMP, SWOMP
 from torchce.estimators.closed_loop import ClosedLoopEstimator
+from torchce.estimators.omp import OMP, SWOMP
 from torchce.metrics.complexity import closed_loop_cost, omp_cost, swomp_cost
 from torchce.study.evaluation.config import EvaluatedScheme, spelt
 from torchce.study.schemes import build_scheme

@@ -9,11 +9,11 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from torchce.estimators.closed_loop import ClosedLoopEstimator
-from torchce.estimators.threshold import Threshold
 from torchce.radio.combiners import HybridCombiner
 from torchce.radio.phase_shifters import PhaseShifterNetwork
 from torchce.radio.pilots import Pilots
 from torchce.radio.precoders import MultiBeamPrecoder
+from torchce.receivers.threshold import Threshold
 from torchce.study.training.trials import Scheme, Trials
 
 _KINDS: dict[type, str] = {

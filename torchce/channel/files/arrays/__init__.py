@@ -1,0 +1,1 @@
+"""Named arrays in NumPy, MATLAB and HDF5 files."""

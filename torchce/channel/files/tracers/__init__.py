@@ -1,0 +1,1 @@
+"""The formats of ray tracers: Sionna RT, DeepMIMO and NIST Q-D."""

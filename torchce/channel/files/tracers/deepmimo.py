@@ -1,0 +1,148 @@
+"""DeepMIMO v4: its scenario folders and its live data sets."""
+
+import json
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchce.channel.files import limits
+from torchce.channel.files.arrays.containers import container, open_variables
+from torchce.channel.files.arrays.variables import damaged
+from torchce.channel.files.groups import node_pairs
+from torchce.channel.files.rays import Field, Rays, collect, from_decibels, join
+from torchce.channel.files.report import naming
+
+FIELDS = ("power", "phase", "delay", "aod_az", "aod_el", "aoa_az", "aoa_el")
+FILE = re.compile(rf"({'|'.join(FIELDS)})_t(\d+)_tx(\d+)_r(\d+)\.(npz|mat|npy|npz\.npy)")
+
+# The transmitter's set, its index in that set, and the receivers' set.
+Pair = tuple[int, ...]
+
+
+def holds_scenario(folder: Path) -> bool:
+    """Whether a folder, or one of its snapshots, holds DeepMIMO's files."""
+    return any(_pairs(snapshot) for snapshot in _snapshots(folder))
+
+
+def read_scenario(source: Path) -> Rays:
+    """Every pair of a scenario's folder, or the one pair that a file in it belongs to."""
+    if match := FILE.fullmatch(source.name):
+        pair = tuple(map(int, match.groups()[1:4]))
+        pairs = [(pair, _pairs(source.parent)[pair])]
+        folder, notes = source.parent, []
+    else:
+        folder, stations = source, _transmitting_sets(source)
+        everything = [item for at in _snapshots(source) for item in sorted(_pairs(at).items())]
+        # As in `deepmimo.load`, links between base stations are left out.
+        pairs = [item for item in everything if item[0][2] not in stations] or everything
+        notes = ["links between base stations were not read"] * (len(pairs) < len(everything))
+    total = 0
+    for pair, files in pairs:
+        for field in FIELDS:
+            if field not in files:
+                name = "{}_t{:03}_tx{:03}_r{:03}".format(field, *pair)
+                raise ValueError(f"the file {name} is missing, as .npz, .mat or .npy")
+        total += max(_read(files[field], field, folder, size=True) for field in FIELDS)
+    limits.check_paths(
+        "the scenario", total, "give one transmitter's file, such as power_t001_tx000_r000.npz"
+    )
+    parts = []
+    for _, files in pairs:
+        arrays = {field: _read(files[field], field, folder) for field in FIELDS}
+        with naming(files["power"].name.removeprefix("power_").partition(".")[0]):
+            parts.append(_rays("DeepMIMO scenario", arrays))
+    return replace(_join(parts, [pair for pair, _ in pairs]), notes=tuple(notes))
+
+
+def is_dataset(source: Any) -> bool:
+    """Whether an object is one of DeepMIMO's data sets, or a collection of them."""
+    return all(np.ndim(_get(leaf, field)) == 2 for leaf in _leaves(source) for field in FIELDS)
+
+
+def read_live(source: Any) -> Rays:
+    """The result of `deepmimo.load`."""
+    parts, pairs = [], []
+    for index, dataset in enumerate(_leaves(source)):
+        parts.append(_rays("DeepMIMO data set", {f: np.asarray(_get(dataset, f)) for f in FIELDS}))
+        ids = _get(dataset, "txrx") or {"tx_set_id": -1, "tx_idx": index, "rx_set_id": 0}
+        pairs.append(tuple(int(ids[key]) for key in ("tx_set_id", "tx_idx", "rx_set_id")))
+    return _join(parts, pairs)
+
+
+def _leaves(source: Any) -> Iterator[Any]:
+    children = getattr(source, "__dict__", {}).get("datasets")
+    if not children:
+        yield source
+    for child in children or ():
+        yield from _leaves(child)
+
+
+def _get(dataset: Any, name: str) -> Any:
+    try:
+        return getattr(dataset, name)
+    except (AttributeError, KeyError):
+        return None
+
+
+def _rays(format: str, arrays: Mapping[str, np.ndarray]) -> Rays:
+    arrays = {name: np.atleast_2d(value) for name, value in arrays.items()}
+    for name, value in arrays.items():
+        if value.ndim != 2 or value.shape != arrays["power"].shape:
+            raise ValueError(
+                f"{name} has shape {list(value.shape)} and power {list(arrays['power'].shape)}, "
+                "but both must be [receivers, paths]"
+            )
+    departure, arrival = (
+        (Field(az, arrays[az], "deg"), Field(el, arrays[el], "deg", zenith=True))
+        for az, el in (("aod_az", "aod_el"), ("aoa_az", "aoa_el"))
+    )
+    gain = from_decibels(arrays["power"], np.radians(arrays["phase"], dtype=float))
+    return collect(format, gain, Field("delay", arrays["delay"], "s"), departure, arrival)
+
+
+def _join(parts: Sequence[Rays], pairs: Sequence[Pair]) -> Rays:
+    """The snapshots of one transmitter and one receiver share a group."""
+    sizes = [part.links for part in parts]
+    ids = np.repeat(np.array(pairs), sizes, 0)
+    receivers = np.stack([ids[:, 2], np.concatenate([np.arange(size) for size in sizes])], -1)
+    return join(parts, node_pairs(ids[:, :2], receivers))
+
+
+def _snapshots(folder: Path) -> list[Path]:
+    return [folder] if _pairs(folder) else sorted(at for at in folder.iterdir() if at.is_dir())
+
+
+def _pairs(folder: Path) -> dict[Pair, dict[str, Path]]:
+    pairs: dict[Pair, dict[str, Path]] = defaultdict(dict)
+    # In this order .mat wins over the other endings, as in DeepMIMO's own loader.
+    for file in sorted(folder.iterdir(), key=lambda at: (at.suffix == ".mat", at.suffix)):
+        if match := FILE.fullmatch(file.name):
+            pairs[tuple(map(int, match.groups()[1:4]))][match[1]] = file
+    return pairs
+
+
+def _transmitting_sets(folder: Path) -> set[int]:
+    for at in (folder, *_snapshots(folder)[:1]):
+        if (at / "params.json").is_file():
+            with damaged("params.json"):
+                sets = json.loads((at / "params.json").read_bytes()).get("txrx_sets", {})
+                return {entry.get("id") for entry in sets.values() if entry.get("is_tx")}
+    return set()
+
+
+def _read(file: Path, field: str, folder: Path, size: bool = False) -> Any:
+    """A field's values, or only their number."""
+    with naming(file.relative_to(folder)):
+        if (kind := container(file)) is None:
+            raise ValueError("it is not a NumPy or MATLAB file")
+        with open_variables(file, kind) as variables:
+            for variable in variables:
+                if variable.name == field or len(variables) == 1:
+                    return math.prod(variable.shape) if size else variable.read("iuf")
+        raise ValueError(f"it holds no array named {field!r}")

@@ -1,1 +1,0 @@
-"""The compressed-sensing baselines, OMP and SW-OMP (Section VI)."""

@@ -1,0 +1,1 @@
+"""Samples in, parameters out. A receiver never sees the channel, so it also runs on recordings."""

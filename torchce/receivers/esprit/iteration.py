@@ -1,0 +1,88 @@
+"""The fast path for large grids: subspace iteration, nearly all of it on a small matrix.
+
+A few beams hold all that the paths send along the short axes. Seen through them, the smoothed
+matrix is small but has the same leading right singular vectors. One product with the whole matrix
+then turns those into the left ones.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchce.channel.steering import phasor
+from torchce.linalg import dominant_eigenvectors
+from torchce.linalg.regularised import in_double, inverse_root
+from torchce.receivers.esprit.hankel import Hankel
+from torchce.receivers.esprit.real_valued import to_real
+
+
+def iterated_subspace(y: Tensor, smoothing: Sequence[int], rank: int) -> Tensor:
+    """The signal subspace of `y [B, M_1, ..., M_R, N]`, whose longest axis is `M_R`."""
+    hankel = Hankel(y, smoothing)
+    beams, bins = _strongest_beams(hankel.flat, min(rank, math.prod(hankel.window)))
+    small = hankel.seen_through(beams.view(*beams.shape[:2], *y.shape[1:-2]))
+    right = small.adjoint(_start(bins, rank, hankel))
+    # With a beam for each path the start is already close; without, it is blind.
+    for _ in range(1 if beams.shape[1] == rank else 6):
+        right = small.adjoint(_orthonormal(small.times(_orthonormal(right))))
+    return _leading(to_real(hankel.times(_orthonormal(right)).mT), rank)
+
+
+def _strongest_beams(spectrum: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Gram-Schmidt on the columns of `spectrum`, each time taking the one with most energy left.
+
+    A path gathers its energy in one bin, so such a column shows it far above the noise.
+
+    Returns:
+        The beams as rows, `[B, count, antennas]`, and the columns that they came from.
+    """
+    with torch.no_grad():
+        energy = _column_energy(spectrum)
+        floor = torch.finfo(energy.dtype).eps * energy.sum(1).sqrt()[:, None, None]
+        floor = floor.where(floor > 0, 1)
+    beams, columns = spectrum.mT[:, :0], []
+    for _ in range(count):
+        columns.append(energy.argmax(1, keepdim=True))
+        beam = spectrum.gather(2, columns[-1][:, None].expand(-1, spectrum.shape[1], 1)).mH
+        beam = beam - (beam @ beams.mH) @ beams
+        beam = beam / (torch.linalg.vector_norm(beam, dim=2, keepdim=True) + floor)
+        beams = torch.cat([beams, beam], 1)
+        if len(columns) < count:
+            energy = energy - _column_energy(beam.detach() @ spectrum.detach())
+    return beams, torch.cat(columns, 1)
+
+
+def _start(columns: Tensor, rank: int, hankel: Hankel) -> Tensor:
+    """Left vectors `[B, rank, beams, length]`: a tone on each beam, at the bin that it came from.
+
+    A fixed chirp on top lets the iteration find a second path on the same beam.
+    """
+    bins, beams, real = hankel.spectrum.shape[-1], columns.shape[1], hankel.spectrum.real.dtype
+    index = torch.arange(rank * beams * hankel.length, device=columns.device)
+    turns = columns[:, None, :, None] * index[: hankel.length] % bins
+    tones = phasor(2 * math.pi / bins * turns.to(real))
+    chirp = phasor((index * index * 1237 % 10007).to(real)).view(rank, beams, -1)
+    return torch.eye(rank, beams, dtype=real, device=index.device)[..., None] * tones + chirp / 2
+
+
+def _column_energy(matrix: Tensor) -> Tensor:
+    squares = torch.view_as_real(matrix).square().sum(1)
+    return squares[..., 0] + squares[..., 1]
+
+
+def _orthonormal(vectors: Tensor) -> Tensor:
+    """Cholesky QR of `[B, P, ...]`, in double precision because it squares the condition."""
+    rows = vectors.flatten(2)
+    precise = in_double(rows)
+    return (inverse_root(precise @ precise.mH, 1e-14).to(rows.dtype) @ rows).view(vectors.shape)
+
+
+def _leading(matrix: Tensor, rank: int) -> Tensor:
+    """The leading left singular vectors of a tall real matrix, through its small Gram matrix."""
+    precise = in_double(matrix.mT)
+    gram = precise @ precise.mT
+    axes = dominant_eigenvectors(gram, rank).mT
+    mix = inverse_root(axes @ gram @ axes.mT, 1e-14) @ axes
+    return (mix.to(matrix.dtype) @ matrix.mT).mT

@@ -1,0 +1,113 @@
+"""Finding paths one at a time, on a grid of directions and delays."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchce.channel.steering import vandermonde
+from torchce.receivers.full_aperture.refinement import PathModel
+from torchce.system import System
+
+# Grid points for each antenna along an axis, and for each sample of delay.
+_OVERSAMPLING = 2
+# Directions are searched only at the delays that hold the most energy.
+_SHORTLIST = 12
+_STEPS_AFTER_DETECTION = 3
+# Rows in one padded FFT. Most of its bins are dropped, and all rows' would not stay in the cache.
+_ROWS = 16
+
+
+def grid_size(system: System, array: tuple[int, int]) -> int:
+    """How many hypotheses a search weighs."""
+    return _OVERSAMPLING**2 * math.prod(array) * len(_delay_bins(system))
+
+
+def _delay_bins(system: System) -> range:
+    """The cyclic prefix and a sample on either side."""
+    samples = round(system.max_delay * system.bandwidth)
+    bins = min(_OVERSAMPLING * (samples + 2) + 1, _OVERSAMPLING * system.subcarriers)
+    return range(-_OVERSAMPLING, bins - _OVERSAMPLING)
+
+
+class Grid:
+    """The hypotheses: directions with their unit-norm responses, and delays."""
+
+    def __init__(self, model: PathModel, system: System) -> None:
+        real, device = model.matrix.real.dtype, model.matrix.device
+        sizes = [_OVERSAMPLING * size for size in model.array]
+        axes = [2 * math.pi * torch.fft.fftfreq(n, dtype=real, device=device) for n in sizes]
+        self.directions = torch.cartesian_prod(*axes)
+        aperture = model.matrix.conj().unflatten(1, model.array[::-1]).mT
+        responses = torch.fft.fft2(aperture, sizes).flatten(1)
+        norms = torch.view_as_real(responses).square().sum((0, 2)).sqrt()
+        self.matched = responses / (norms + 1e-4 * norms.max()).clamp_min(1e-30)
+
+        bins = _delay_bins(system)
+        step = -2 * math.pi / (_OVERSAMPLING * system.subcarriers)
+        self.omegas = step * torch.arange(bins.start, bins.stop, dtype=real, device=device)
+        # Makes the earliest delay an FFT's first bin.
+        self.shift = vandermonde(-self.omegas[:1], system.subcarriers).mT / system.subcarriers**0.5
+
+    def over_delays(self, tones: Tensor) -> Tensor:
+        """`[B, rows, K]` matched to each delay with unit norm, `[B, delays, rows]`."""
+        batch, rows, subcarriers = tones.shape
+        spectrum = tones.new_empty(batch, len(self.omegas), rows)
+        for part, place in zip(tones.split(_ROWS, 1), spectrum.split(_ROWS, 2), strict=True):
+            bins = torch.fft.ifft(part * self.shift, _OVERSAMPLING * subcarriers, norm="forward")
+            place.copy_(bins[..., : len(self.omegas)].mT)
+        return spectrum
+
+    def peak(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        """The best hypothesis `[B, 3]` in `residual [B, delays, symbols * M]`, and its energy."""
+        profile = torch.linalg.vector_norm(torch.view_as_real(residual).flatten(2), dim=-1)
+        delays = profile.topk(min(_SHORTLIST, profile.shape[1])).indices
+        links = torch.arange(len(residual), device=residual.device)
+        shortlist = residual[links[:, None], delays].unflatten(2, (-1, len(self.matched)))
+        parts = torch.view_as_real(shortlist @ self.matched).flatten(3).square_().sum(2)
+        energy, place = (parts[..., ::2] + parts[..., 1::2]).flatten(1).max(1)
+        delay = delays[links, place // len(self.directions)]
+        direction = self.directions[place % len(self.directions)]
+        return torch.cat([direction, self.omegas[delay, None]], 1), energy
+
+
+@torch.no_grad()
+def detect(
+    model: PathModel, grid: Grid, outputs: Tensor, noise: Tensor, thresholds: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Adds the residual's strongest path and refits all, until one is under its threshold.
+
+    Args:
+        model: The receiver's.
+        grid: Where to look.
+        outputs: Whitened, `[B, M, symbols, K]`.
+        noise: Its power, `[B]`.
+        thresholds: The energy that each candidate has to exceed, `[B, L]`.
+
+    Returns:
+        The frequencies `[B, L, 3]`, and the energy of each candidate that was tried, `[B, L]`.
+    """
+    frequencies = thresholds.new_zeros(*thresholds.shape, 3)
+    energies = torch.zeros_like(thresholds)
+    links, found = torch.arange(len(outputs), device=outputs.device), frequencies[:, :0]
+    spectrum = grid.over_delays(outputs.transpose(1, 2).flatten(1, 2))
+    for count in range(thresholds.shape[1]):
+        residual = spectrum
+        if count:
+            space, tones = model.atoms(found)
+            amplitudes = model.amplitudes(outputs, noise, space, tones)
+            rest = (amplitudes[..., None] * space[:, :, None]).flatten(2)
+            residual = torch.baddbmm(spectrum, grid.over_delays(tones), rest, alpha=-1)
+        candidate, energy = grid.peak(residual)
+        energies[links, count] = energy
+        found = torch.cat([found, candidate[:, None]], 1)
+        going = (energy > thresholds[links, count]).nonzero()[:, 0]
+        if len(going) == 0:
+            break
+        if len(going) < len(links):
+            state = (links, found, outputs, noise, spectrum)
+            links, found, outputs, noise, spectrum = (each[going] for each in state)
+        for _ in range(_STEPS_AFTER_DETECTION):
+            found = model.step(outputs, noise, found)
+        frequencies[links, : count + 1] = found
+    return frequencies, energies

@@ -1,0 +1,1 @@
+"""The joint receiver: Newtonised OMP over both directions and the delay."""

@@ -1,0 +1,64 @@
+"""The number of paths from the eigenvalues of the downlink's covariance (Section II-D)."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchce.channel.steering import phasor
+from torchce.receivers.threshold import Threshold, log_ratio, threshold_factor
+from torchce.system import System
+
+# At the paper's size the noise eigenvalues end at this multiple of the noise power. Its threshold
+# of 0.05 lies under that edge, so it over-counts; the centred count's 0.069 lies just above.
+_PAPER_EDGE = (1 + math.sqrt(64 / 48)) ** 2 / (9 * 8)
+_PAPER_THRESHOLD, _CENTRED_THRESHOLD = 0.05, 0.069
+
+
+class PathCount(nn.Module):
+    """Counts the eigenvalues that survive soft thresholding, up to `system.max_paths`.
+
+    Adjacent subcarriers are averaged first. On other systems than the paper's, the threshold keeps
+    its place relative to the edge of the noise eigenvalues.
+
+    Args:
+        system: The link.
+        centred: Whether to remove the phase slope of half the delay spread before averaging.
+            Without that, as in the paper, the average nulls a path at the largest delay.
+        threshold: Maps `snr_db [B]` to a multiple of the default threshold.
+    """
+
+    def __init__(
+        self, system: System, *, centred: bool = False, threshold: nn.Module | None = None
+    ) -> None:
+        super().__init__()
+        self.system, self.centred = system, centred
+        self.threshold = Threshold() if threshold is None else threshold
+
+    def forward(self, outputs: Tensor, noise_power: Tensor, noise_gain: Tensor) -> Tensor:
+        """The evidence `log(eigenvalue / threshold)` for each candidate, `[B, max_paths]`.
+
+        Args:
+            outputs: Of the virtual array, `[B, antennas, symbols, K]`.
+            noise_power: At each antenna, `[B]`.
+            noise_gain: What the combiner multiplies the noise power by.
+        """
+        averages = self._average(outputs.detach())
+        antennas, snapshots = averages.shape[1:]
+        gram = averages.mH @ averages if snapshots < antennas else averages @ averages.mH
+        values = torch.linalg.eigvalsh(gram).flip(-1) / snapshots
+        values = nn.functional.pad(values, (0, self.system.max_paths - values.shape[1]))
+
+        noise = (noise_power * noise_gain).detach() / self.system.coherent_subcarriers
+        edge = noise * (1 + math.sqrt(antennas / snapshots)) ** 2
+        default = (_CENTRED_THRESHOLD if self.centred else _PAPER_THRESHOLD) / _PAPER_EDGE
+        threshold = default * edge * threshold_factor(self.threshold, noise_power)
+        rounding = 20 * torch.finfo(values.dtype).eps * values[:, 0]
+        return log_ratio(values, torch.maximum(threshold, rounding)[:, None])
+
+    def _average(self, outputs: Tensor) -> Tensor:
+        size = self.system.coherent_subcarriers
+        slope = self.system.phase_slope * self.system.delay_spread / 2 if self.centred else 0.0
+        index = torch.arange(size, dtype=outputs.real.dtype, device=outputs.device)
+        weights = phasor(-slope * index) / size
+        return (outputs.unfold(-1, size, size) @ weights).flatten(2)

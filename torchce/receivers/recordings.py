@@ -1,0 +1,72 @@
+"""Recorded samples and what goes with them, checked and made ready for a receiver."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchce.checks import as_samples, check_finite, check_shape
+from torchce.draw import Draw
+from torchce.radio.transceiver import combiner_matrix, for_links
+from torchce.receivers.arrivals import Observation
+from torchce.receivers.grouping import Count, check_count, count_mask
+from torchce.system import System
+
+
+def as_observation(
+    samples: Tensor | np.ndarray,
+    noise_power: float | Tensor | np.ndarray,
+    combiner: nn.Module,
+    system: System,
+    *,
+    uplink: bool,
+) -> tuple[Observation, Draw]:
+    """The recording as one end's `Observation`, and its batch's size, precision and device."""
+    samples = as_samples("samples", samples)
+    draw = Draw(len(samples), samples.dtype, samples.device)
+    matrix = combiner_matrix(combiner(), system, draw, uplink=uplink)
+    check_shape(
+        "samples",
+        samples,
+        batch=None,
+        subcarriers=system.subcarriers,
+        slots=matrix.shape[0],
+        streams=matrix.shape[2],
+        symbols=system.uplink_symbols if uplink else system.downlink_symbols,
+    )
+    check_finite(samples=samples)
+    return Observation(samples, matrix, as_noise_power(noise_power, samples)), draw
+
+
+def as_noise_power(noise_power: float | Tensor | np.ndarray, samples: Tensor) -> Tensor:
+    """The noise power of each link of `samples`, `[B]`."""
+    noise = torch.as_tensor(noise_power, dtype=samples.real.dtype, device=samples.device)
+    batch = len(samples)
+    if noise.shape not in ((), (1,), (batch,)) or not ((noise >= 0) & noise.isfinite()).all():
+        raise ValueError(
+            f"noise_power must be finite and not negative (a power, not decibels), as a number or "
+            f"[batch={batch}], got {noise_power!r}"
+        )
+    return noise.expand(batch)
+
+
+def as_directions(
+    directions: Tensor | np.ndarray, num_paths: Count | None, draw: Draw
+) -> tuple[Tensor, Count]:
+    """Fed-back directions `[B, L, 2]` with zeros past each link's count, and that count."""
+    directions = as_samples("directions", directions).real.to(draw.device, draw.dtype.to_real())
+    check_shape("directions", directions, batch=draw.batch, paths=None, mu_nu=2)
+    width = directions.shape[1]
+    count, most = check_count(width if num_paths is None else num_paths, draw.batch, draw.device)
+    if most > width:
+        raise ValueError(f"num_paths={most} is more than the {width} directions that were given")
+    directions = directions.where(count_mask(count, directions)[..., None], 0)
+    check_finite(directions=directions)
+    return directions, count
+
+
+def as_block(block: Tensor | np.ndarray, system: System, draw: Draw) -> Tensor:
+    """What the UD radiated, for each link."""
+    axes = {"ud_antennas": system.ud.antennas, "symbols": system.uplink_symbols}
+    block = for_links("block", as_samples("block", block), draw, **axes)
+    check_finite(block=block)
+    return block
