@@ -1,10 +1,12 @@
 """A batch of sparse channels, held as the parameters of their paths (Section II-A)."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import FrozenInstanceError, dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchce.channel.factors import Factors
 from torchce.channel.steering import (
@@ -16,13 +18,16 @@ from torchce.channel.steering import (
 from torchce.checks import check_finite, check_shape
 from torchce.system import System
 
+_FIELDS = ("gain", "delay", "ud", "bs", "mask")
+
 
 @dataclass(frozen=True, eq=False, init=False)
 class Paths:
     """`H[k] = sum_l gain_l a_UD(ud_l) a_BS(bs_l)^H exp(-2j pi k f_s delay_l / K)`.
 
     The array responses have unit modulus. The uplink channel is the transpose. Precision and
-    device follow `gain`.
+    device follow `gain`. A `Paths` is also a data set of its links, which a `DataLoader` batches
+    and Lightning moves and casts; `torch.save` and `torch.load` take it as they take a tensor.
 
     Attributes:
         gain: Complex, `[B, L]`.
@@ -68,6 +73,27 @@ class Paths:
         check_shape("bs", bs, batch=None, paths=None, azimuth_elevation=2)
         return Paths(gain, delay, angles_to_direction(ud), angles_to_direction(bs), mask)
 
+    @staticmethod
+    def cat(batches: Iterable["Paths"]) -> "Paths":
+        """The links of several batches in one, padded with masked paths to the widest of them.
+
+        The result has the highest of their precisions.
+        """
+        batches = list(batches)
+        if not batches:
+            raise ValueError("batches must hold at least one Paths, got none")
+        for batch in batches:
+            if not isinstance(batch, Paths):
+                raise TypeError(f"batches must hold only Paths, got {type(batch).__name__}")
+        width = max(batch.gain.shape[1] for batch in batches)
+
+        def padded(field: Tensor) -> Tensor:
+            blank = field.new_zeros(len(field), width - field.shape[1], *field.shape[2:])
+            return torch.cat([field, blank], 1)
+
+        fields = zip(*(batch._tensors() for batch in batches), strict=True)
+        return Paths(*(torch.cat([padded(part) for part in field]) for field in fields))
+
     @property
     def ud_angles(self) -> Tensor:
         """(azimuth, elevation) at the UD in radians, `[B, L, 2]`."""
@@ -93,7 +119,7 @@ class Paths:
 
     def __getitem__(self, links: Any) -> "Paths":
         """Some of the links. An integer gives a batch of one."""
-        fields = [field[links] for field in (self.gain, self.delay, self.ud, self.bs, self.mask)]
+        fields = [field[links] for field in self._tensors()]
         return Paths(*(field[None] for field in fields)) if fields[0].ndim == 1 else Paths(*fields)
 
     def to(self, *args: Any, **kwargs: Any) -> "Paths":
@@ -102,8 +128,15 @@ class Paths:
         A real dtype stands for the complex one of the same precision.
         """
         target = self.delay.new_empty(0).to(*args, **kwargs)
-        gain = self.gain.to(target.device, torch.promote_types(target.dtype, torch.complex64))
-        return Paths(gain, self.delay, self.ud, self.bs, self.mask)
+        non_blocking = kwargs.get("non_blocking", False)
+        gain, *rest = (
+            field.to(target.device, non_blocking=non_blocking) for field in self._tensors()
+        )
+        return Paths(gain.to(torch.promote_types(target.dtype, torch.complex64)), *rest)
+
+    def pin_memory(self) -> "Paths":
+        """A copy in page-locked memory, as `DataLoader(pin_memory=True)` asks for."""
+        return Paths(*(field.pin_memory() for field in self._tensors()))
 
     def cleared(self) -> "Paths":
         """The same channel with zeros under the mask. Refuses NaN or infinity in a path."""
@@ -125,3 +158,29 @@ class Paths:
     def frequency_response(self, system: System) -> Tensor:
         """The dense channel `[B, K, N_UD, N_BS]`: 21 MB a link at the paper's size."""
         return self.factors(system).dense()
+
+    def _tensors(self) -> list[Tensor]:
+        return [getattr(self, name) for name in _FIELDS]
+
+
+def _assign(paths: Paths, name: str, value: Tensor) -> None:
+    """Sets one field, and keeps all of them in one precision: the higher of the two.
+
+    Lightning casts a dataclass by assigning to the fields of a copy, and skips complex tensors.
+    """
+    if name not in _FIELDS:
+        raise FrozenInstanceError(f"cannot assign to {name!r}; Paths has {', '.join(_FIELDS)}")
+    fields = dict(zip(_FIELDS, paths._tensors(), strict=True)) | {name: value}
+    checked = Paths(**fields)
+    if value.is_floating_point() and value.element_size() < 4:
+        raise TypeError(
+            f"{name} needs single or double precision, got {value.dtype}; in Lightning, choose a "
+            "mixed precision such as 'bf16-mixed', which leaves the batch as it is"
+        )
+    fields["gain"] = checked.gain.to(torch.promote_types(paths.dtype, value.dtype))
+    vars(paths).update(vars(Paths(**fields)))
+
+
+Paths.__setattr__ = _assign  # type: ignore[method-assign, assignment]
+default_collate_fn_map[Paths] = lambda batches, collate_fn_map: Paths.cat(batches)
+torch.serialization.add_safe_globals([Paths])
