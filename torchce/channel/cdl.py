@@ -1,0 +1,139 @@
+"""Random links of the clustered delay line models (3GPP TR 38.901, 7.7.1)."""
+
+import math
+import warnings
+from numbers import Real
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchce.channel.cdl_antennas import ELEMENTS, array_axes, view
+from torchce.channel.cdl_tables import DELAY_LINES, RAY_OFFSETS, DelayLine
+from torchce.channel.files.geometry import Orientation
+from torchce.channel.paths import Paths
+from torchce.channel.steering import phasor
+from torchce.checks import check_choice, check_integer
+from torchce.draw import Draw
+from torchce.system import System, check_system
+
+_RAYS = 2 * len(RAY_OFFSETS)
+_DELAY_SPREAD = 10e-9
+
+
+def sample_cdl(
+    system: System,
+    batch: int,
+    model: str = "A",
+    *,
+    delay_spread: float | None = _DELAY_SPREAD,
+    generator: torch.Generator | None = None,
+    bs_orientation: Orientation | None = None,
+    ud_orientation: Orientation | None = None,
+    bs_element: str = "38.901",
+    ud_element: str = "isotropic",
+    dtype: torch.dtype = torch.complex64,
+    device: torch.device | str | None = None,
+) -> Paths:
+    """Draws links of CDL-A to CDL-E (3GPP TR 38.901, 7.7.1), each with `sum |gain|^2 = 1`.
+
+    A cluster of power `P` has 20 rays, each with the gain
+
+        sqrt(P / 20) F_UD^T [[a, b / sqrt(XPR)], [c / sqrt(XPR), d]] F_BS,
+
+    where `F` is the field of a vertically polarised element towards the ray, and `a` to `d` have
+    unit modulus and uniform phases. The line of sight of D and E comes first, and then the rays
+    cluster by cluster. Rays behind a panel are kept. So are rays past the cyclic prefix, with a
+    warning.
+
+    Args:
+        system: The link, for its cyclic prefix.
+        batch: How many links.
+        model: `"A"`, `"B"` or `"C"` without a line of sight, `"D"` or `"E"` with one.
+        delay_spread: The RMS delay spread in seconds, before the elements weigh the rays. `None`
+            stands for the default.
+        generator: The source of randomness.
+        bs_orientation: (yaw, pitch, roll) in radians, where a positive pitch tilts the array
+            down; a triple for each link; `"up"`; `"down"`; `"strongest"`, which faces the
+            strongest cluster; or `"random"`, uniform over all rotations for each link. `None`
+            faces +x.
+        ud_orientation: The same for the UD. `None` faces -x, towards the BS.
+        bs_element: `"isotropic"`, or `"38.901"` for the standard's element, 65 degrees wide.
+        ud_element: The same for the UD.
+        dtype: `torch.complex64` or `torch.complex128`.
+        device: Where the paths live; the generator's device by default.
+
+    Example:
+        >>> sample_cdl(System(), 8, "C", ud_orientation="random").gain.shape
+        torch.Size([8, 480])
+    """
+    check_system(system)
+    check_choice("model", model, DELAY_LINES)
+    check_choice("bs_element", bs_element, ELEMENTS)
+    check_choice("ud_element", ud_element, ELEMENTS)
+    table = DELAY_LINES[model]
+    spread = _DELAY_SPREAD if delay_spread is None else delay_spread
+    if isinstance(spread, bool) or not isinstance(spread, Real) or not 0 <= spread < math.inf:
+        raise ValueError(f"delay_spread must be a finite time of 0 s or more, got {spread!r}")
+    if device is None:
+        device = getattr(generator, "device", torch.get_default_device())
+    draw = Draw(check_integer("batch", batch), dtype, torch.device(device), generator)
+
+    _, _, aod, aoa, zod, zoa = np.radians(max(table.rows, key=lambda row: row[1]))
+    bs_orientation = (0, 0, 0) if bs_orientation is None else bs_orientation
+    ud_orientation = (math.pi, 0, 0) if ud_orientation is None else ud_orientation
+    bs_axes = array_axes("bs_orientation", bs_orientation, np.array([aod, math.pi / 2 - zod]), draw)
+    ud_axes = array_axes("ud_orientation", ud_orientation, np.array([aoa, math.pi / 2 - zoa]), draw)
+    _warn_of_late_rays(model, spread, system.max_delay)
+
+    delay, angles, coupling = _rays(table, draw)
+    aod, aoa, zod, zoa = angles.unbind(-1)
+    bs, bs_field = view(aod, zod, bs_axes, bs_element)
+    ud, ud_field = view(aoa, zoa, ud_axes, ud_element)
+    gain = (ud_field[..., :, None] * coupling * bs_field[..., None, :]).sum((-2, -1))
+    gain = gain / torch.linalg.vector_norm(gain, dim=1, keepdim=True)
+    # `H` holds the conjugate of the BS's response, hence its sign.
+    return Paths(gain, spread * delay, math.pi * ud, -math.pi * bs)
+
+
+def _rays(table: DelayLine, draw: Draw) -> tuple[Tensor, Tensor, Tensor]:
+    """The rays as they cross the scene, whatever the arrays.
+
+    Returns:
+        Delays in RMS delay spreads, `[B, L]`. AOD, AOA, ZOD and ZOA in radians, `[B, L, 4]`. The
+        gain from each polarisation at the BS (columns) to each at the UD, `[B, L, 2, 2]`.
+    """
+    rows = torch.tensor(table.rows, dtype=draw.dtype.to_real(), device=draw.device)
+    clusters = rows[int(table.line_of_sight) :]
+    rays = clusters.repeat_interleave(_RAYS, 0).repeat(draw.batch, 1, 1)
+
+    # Each of the four angles takes the offsets in an order of its own: the random coupling.
+    offsets = rows.new_tensor([sign * offset for offset in RAY_OFFSETS for sign in (1, -1)])
+    order = draw.uniform(len(clusters), 4, _RAYS).argsort(-1).mT.flatten(1, 2)
+    rays[..., 2:] += rows.new_tensor(table.spreads) * offsets[order]
+
+    leak = 10 ** (-table.xpr_db / 20)
+    sizes = rows.new_tensor([[1, leak], [leak, 1]]) / math.sqrt(_RAYS)
+    coupling = sizes * phasor(draw.phase(rays.shape[1], 2, 2))
+    if table.line_of_sight:
+        rays = torch.cat([rows[:1].expand(draw.batch, 1, -1), rays], 1)
+        direct = coupling.new_tensor([[1, 0], [0, -1]]).expand(draw.batch, 1, 2, 2)
+        coupling = torch.cat([direct, coupling], 1)
+    amplitude = 10 ** (rays[..., 1] / 20)
+    return rays[..., 0], rays[..., 2:].deg2rad(), amplitude[..., None, None] * coupling
+
+
+def _warn_of_late_rays(model: str, spread: float, prefix: float) -> None:
+    delay, power_db = np.array(DELAY_LINES[model].rows).T[:2]
+    late = spread * delay > prefix * (1 + 1e-9)
+    if late.any():
+        share = np.average(late, weights=10 ** (power_db / 10))
+        warnings.warn(
+            f"with delay_spread={spread:g} s, CDL-{model} has rays up to "
+            f"{spread * delay.max() * 1e9:.4g} ns, and {100 * share:.3g}% "
+            f"of its power arrives past the cyclic prefix of {prefix * 1e9:.4g} ns. These rays are "
+            "kept, but the interference that they would cause between symbols is not simulated, "
+            "and a scheme need not find them. Lengthen the prefix, or keep delay_spread below "
+            f"{prefix / delay.max():.3g} s",
+            stacklevel=3,
+        )
