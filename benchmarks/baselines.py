@@ -19,9 +19,7 @@ import torch
 import torchce
 from torchce.channel.grid_paths import GridPaths
 from torchce.channel.steering import steering
-from torchce.draw import Draw
 from torchce.estimators.open_loop import random_sounding
-from torchce.radio.air import noise_power_at, sound
 from torchce.receivers.pursuit.dictionary import grid_directions
 from torchce.receivers.pursuit.stopping import StoppingRule, worthwhile_margin
 
@@ -81,9 +79,9 @@ def speed(links, snr_db):
     """SW-OMP's receiver against the plain one, on the same samples."""
     links, snr_db = links or 3, -5.0 if snr_db is None else snr_db
     paths = torchce.sample_paths(SYSTEM, links, generator=seeded(0))
-    draw = Draw(links, paths.dtype, paths.gain.device, seeded(1))
-    sounding, noise = random_sounding(SYSTEM, SYSTEM.overhead, draw), noise_power_at(snr_db, draw)
-    samples = sound(paths.factors(SYSTEM), sounding, noise, draw)
+    air = torchce.Air(paths, SYSTEM, snr_db, seeded(1))
+    samples = air.sound(random_sounding(SYSTEM, SYSTEM.overhead, air.draw))
+    sounding, noise = air.soundings[0], air.noise_power
     fast, fast_time = timed(torchce.SWOMP(SYSTEM).receive, samples, sounding, snr_db)
 
     plain_time, errors = 0.0, []

@@ -32,7 +32,6 @@ import torch
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import torchce
-from torchce.estimators import closed_loop
 from torchce.estimators.design import LEARNABLE
 
 BATCH = 128
@@ -158,7 +157,7 @@ def stages(device):
         for stage in ("ud_receiver", "bs_receiver", "pairing"):
             part = getattr(run.estimator, stage)
             part.forward = timed(stage, part.forward)
-        with mock.patch.object(closed_loop, "sound", timed("air", closed_loop.sound)):
+        with mock.patch.object(torchce.Air, "sound", timed("air", torchce.Air.sound)):
             run()
             clock.clear()
             for _ in range(5):

@@ -9,13 +9,16 @@ from torchce.channel.sampling import sample_paths
 from torchce.estimators.checkpoint import load_estimator, save_estimator
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.design import Design
+from torchce.estimators.estimate import Estimate
 from torchce.estimators.export import export_design
 from torchce.estimators.omp import OMP, SWOMP
 from torchce.metrics.bound import cramer_rao_bound
 from torchce.metrics.efficiency import spectral_efficiency
 from torchce.metrics.nmse import nmse
 from torchce.metrics.parameters import parameter_errors
+from torchce.radio.air import Air
 from torchce.radio.phase_shifters import PhaseShifterNetwork
+from torchce.radio.sounding import Sounding
 from torchce.receivers.esprit.unitary import UnitaryESPRIT
 from torchce.system import System
 
@@ -24,10 +27,13 @@ __version__ = "0.1.0"
 __all__ = [
     "OMP",
     "SWOMP",
+    "Air",
     "ClosedLoopEstimator",
     "Design",
+    "Estimate",
     "Paths",
     "PhaseShifterNetwork",
+    "Sounding",
     "System",
     "UnitaryESPRIT",
     "cramer_rao_bound",

@@ -96,8 +96,8 @@ def test_an_export_replaces_nothing_unasked(small, tmp_path):
         export_design(estimator, file)
     with pytest.raises(ValueError, match=r"\.npz or \.mat"):
         export_design(estimator, tmp_path / "design.csv")
-    with pytest.raises(TypeError, match="got OMP"):
-        export_design(torchce.OMP(small), tmp_path / "omp.npz")
+    with pytest.raises(TypeError, match="got System"):
+        export_design(small, tmp_path / "system.npz")
     assert file.read_text() == "earlier" and list(tmp_path.iterdir()) == [file]
     export_design(estimator, file, overwrite=True)
     assert read(file)["format_version"] == 1

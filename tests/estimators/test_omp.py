@@ -6,12 +6,9 @@ import pytest
 import torch
 
 import torchce
-from torchce.channel.factors import factorise
 from torchce.channel.steering import steering, wrap
-from torchce.draw import Draw
 from torchce.estimators import open_loop
 from torchce.estimators.open_loop import random_sounding
-from torchce.radio.air import noise_power_at, sound
 from torchce.radio.sounding import Sounding
 from torchce.receivers.pursuit import shortlist
 
@@ -42,9 +39,8 @@ def grid(array):
 
 
 def record(system, paths, snr_db, symbols):
-    draw = Draw(len(paths), paths.dtype, torch.device("cpu"), seeded())
-    sounding = random_sounding(system, symbols, draw)
-    return sound(factorise(paths, system), sounding, noise_power_at(snr_db, draw), draw), sounding
+    air = torchce.Air(paths, system, snr_db, seeded())
+    return air.sound(random_sounding(system, symbols, air.draw)), air.soundings[0]
 
 
 def textbook(system, samples, block, combiner, steps):

@@ -4,7 +4,7 @@ import torch
 from torchce import sample_paths
 from torchce.channel.factors import factorise
 from torchce.draw import Draw
-from torchce.radio.air import noise_power_at, sound, zadoff_chu
+from torchce.radio.propagation import noise_power_at, sound, zadoff_chu
 from torchce.radio.sounding import Sounding, whitener
 
 CPU = torch.device("cpu")

@@ -1,32 +1,40 @@
-"""Checkpoints: a closed loop as plain values and tensors, which name no code to run."""
+"""Checkpoints: any scheme as plain values and tensors, which name no code to run."""
 
+import inspect
 import os
 import warnings
 import zipfile
 from dataclasses import asdict
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeVar, overload
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.design import Design
+from torchce.estimators.omp import OMP, SWOMP
 from torchce.saving import new_file
 from torchce.system import System
 
 FORMAT_VERSION = 1
-_ENTRIES = {"system": dict, "design": dict, "own_parts": list, "weights": dict}
+# What a checkpoint calls a closed loop, and a scheme whose code only its user has.
+CLOSED_LOOP, OWN = "closed_loop", "own"
+# Each of these keeps its keyword arguments as attributes of the same names.
+_BUILT_IN: dict[str, type[nn.Module]] = {"omp": OMP, "swomp": SWOMP}
+_ENTRIES = {"scheme": str, "system": dict, "design": dict, "own_parts": list, "weights": dict}
 # These say only where the weights started and which of them learn.
-_STARTING_POINT = ("learn", "seed", "threshold")
+_STARTING_POINT = ("learn", "learnable", "seed", "threshold")
+
+Module = TypeVar("Module", bound=nn.Module)
 
 
 def save_estimator(
-    estimator: ClosedLoopEstimator, file: str | os.PathLike[str], *, overwrite: bool = False
+    estimator: nn.Module, file: str | os.PathLike[str], *, overwrite: bool = False
 ) -> None:
     """Writes a checkpoint that `load_estimator` and `evaluate.py` read.
 
     Args:
-        estimator: A closed loop, with any parts.
+        estimator: Any scheme, built in or your own.
         file: Where to write. It appears whole or not at all.
         overwrite: Whether an existing file may be replaced.
     """
@@ -35,53 +43,85 @@ def save_estimator(
         torch.save(entries, stream)
 
 
-def load_estimator(
-    checkpoint: str | os.PathLike[str], into: ClosedLoopEstimator | None = None
-) -> ClosedLoopEstimator:
+@overload
+def load_estimator(checkpoint: str | os.PathLike[str], into: None = None) -> Any: ...
+@overload
+def load_estimator(checkpoint: str | os.PathLike[str], into: Module) -> Module: ...
+def load_estimator(checkpoint: str | os.PathLike[str], into: nn.Module | None = None) -> nn.Module:
     """The scheme in a checkpoint of `train.py` or `save_estimator`, in evaluation mode.
 
     Args:
         checkpoint: The file. It is read with `weights_only=True`, so it cannot run code.
-        into: A scheme of the same system and design, which takes the weights and is returned. A
-            checkpoint with parts of your own needs it. Without it the scheme is built on the CPU,
-            and frozen; `requires_grad_()` lets it train on.
+        into: A scheme of the same kind, system and design, which takes the weights and is
+            returned. A scheme or parts of your own need it. Without it the scheme is built on the
+            CPU, and frozen; `requires_grad_()` lets it train on.
     """
-    if not isinstance(into, ClosedLoopEstimator | None):
-        raise TypeError(f"into must be a ClosedLoopEstimator, got {type(into).__name__}")
+    if not isinstance(into, nn.Module | None):
+        raise TypeError(f"into must be a scheme, an nn.Module, got {type(into).__name__}")
     saved = read_checkpoint(checkpoint)
-    try:
-        system, design = System(**saved["system"]), Design(**saved["design"])
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{checkpoint} is damaged: {error}") from None
-    if into is None and saved["own_parts"]:
+    if into is None and (saved["own_parts"] or saved["scheme"] == OWN):
+        parts = ", ".join(map(str, saved["own_parts"]))
+        what = f"parts of your own ({parts})" if parts else "a scheme of your own"
         raise ValueError(
-            f"{checkpoint} holds parts of your own ({', '.join(map(str, saved['own_parts']))}), "
-            "but not their code; build the scheme with them and pass it as "
+            f"{checkpoint} holds {what}, but no code; build the scheme and pass it as "
             "load_estimator(checkpoint, into=scheme)"
         )
-    estimator = ClosedLoopEstimator(system, design).requires_grad_(False) if into is None else into
-    _check_same(checkpoint, "system", system, estimator.system)
-    _check_same(checkpoint, "design", design, estimator.design, ignore=_STARTING_POINT)
+    try:
+        system = System(**saved["system"])
+        design = saved["design"]
+        if saved["scheme"] == CLOSED_LOOP:
+            design = asdict(Design(**design))
+        estimator = _build(saved["scheme"], system, design) if into is None else into
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{checkpoint} is damaged: {error}") from None
+    given = _describe(estimator)
+    if given["scheme"] != saved["scheme"]:
+        raise ValueError(
+            f"{checkpoint} holds the scheme {saved['scheme']!r}, which a "
+            f"{type(estimator).__name__} is not"
+        )
+    if saved["system"] and given["system"]:
+        _check_same(checkpoint, "system", asdict(system), given["system"])
+    _check_same(checkpoint, "design", design, given["design"], ignore=_STARTING_POINT)
     _check_fit(checkpoint, saved["weights"], estimator.state_dict())
     # A new scheme takes the saved precision too; the caller's keeps its own, and its device.
     estimator.load_state_dict(saved["weights"], assign=into is None)
     return estimator.eval()
 
 
-def checkpoint_entries(estimator: ClosedLoopEstimator) -> dict[str, Any]:
+def checkpoint_entries(estimator: nn.Module) -> dict[str, Any]:
     """What a checkpoint says of its scheme. A training run adds its own state beside these."""
-    if not isinstance(estimator, ClosedLoopEstimator):
-        raise TypeError(f"estimator must be a ClosedLoopEstimator, got {type(estimator).__name__}")
+    if not isinstance(estimator, nn.Module):
+        raise TypeError(f"estimator must be a scheme, an nn.Module, got {type(estimator).__name__}")
     weights = estimator.state_dict()
     if fault := _first_not_finite(weights):
         raise ValueError(f"the estimator's {fault} holds NaN or infinity, so it was not saved")
-    return {
-        "torchce_format": FORMAT_VERSION,
-        "system": asdict(estimator.system),
-        "design": asdict(estimator.design),
-        "own_parts": list(estimator.own_parts),
-        "weights": {k: v.cpu() if isinstance(v, Tensor) else v for k, v in weights.items()},
-    }
+    weights = {k: v.cpu() if isinstance(v, Tensor) else v for k, v in weights.items()}
+    return {"torchce_format": FORMAT_VERSION, **_describe(estimator), "weights": weights}
+
+
+def _describe(estimator: nn.Module) -> dict[str, Any]:
+    """The scheme's name and arguments, from which `_build` makes a built-in one again."""
+    kind, system = type(estimator), getattr(estimator, "system", None)
+    name = next((name for name, each in _BUILT_IN.items() if each is kind), OWN)
+    design: dict[str, Any] = {}
+    own_parts: list[str] = []
+    if isinstance(estimator, ClosedLoopEstimator):
+        name, design, own_parts = CLOSED_LOOP, asdict(estimator.design), list(estimator.own_parts)
+    elif name != OWN:
+        arguments = inspect.signature(kind).parameters.values()
+        keywords = [each.name for each in arguments if each.kind is each.KEYWORD_ONLY]
+        design = {key: getattr(estimator, key) for key in keywords}
+    settings = asdict(system) if isinstance(system, System) else {}
+    return {"scheme": name, "system": settings, "design": design, "own_parts": own_parts}
+
+
+def _build(name: str, system: System, design: dict[str, Any]) -> nn.Module:
+    if name == CLOSED_LOOP:
+        return ClosedLoopEstimator(system, Design(**design)).requires_grad_(False)
+    if name not in _BUILT_IN:
+        raise ValueError(f"this torchce has no scheme {name!r}")
+    return _BUILT_IN[name](system, **design).requires_grad_(False)
 
 
 def read_checkpoint(file: str | os.PathLike[str]) -> dict[str, Any]:
@@ -104,6 +144,7 @@ def read_checkpoint(file: str | os.PathLike[str]) -> dict[str, Any]:
             f"{file} has checkpoint format {version}, but this torchce reads formats up to "
             f"{FORMAT_VERSION}; upgrade torchce"
         )
+    saved.setdefault("scheme", CLOSED_LOOP)
     for name, kind in _ENTRIES.items():
         if not isinstance(saved.get(name), kind):
             raise ValueError(f"{file} is damaged: it has no {name!r}")
@@ -138,12 +179,12 @@ def _first_not_finite(weights: dict[str, Any]) -> str | None:
 
 
 def _check_same(
-    file: object, kind: str, saved: Any, given: Any, ignore: tuple[str, ...] = ()
+    file: object, kind: str, saved: dict, given: dict, ignore: tuple[str, ...] = ()
 ) -> None:
     differences = [
-        f"{name}={value!r}, not {getattr(given, name)!r}"
-        for name, value in asdict(saved).items()
-        if name not in ignore and value != getattr(given, name)
+        f"{name}={value!r}, not {given.get(name)!r}"
+        for name, value in saved.items()
+        if name not in ignore and value != given.get(name)
     ]
     if differences:
         raise ValueError(f"{file} was made for another {kind}: it has {'; '.join(differences)}")

@@ -7,16 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchce.channel.factors import Channel, Factors, factorise
+from torchce.channel.factors import Channel
 from torchce.channel.paths import Paths
 from torchce.channel.relaxed import RelaxedPaths
 from torchce.checks import check_choice, check_integer
 from torchce.draw import Draw
 from torchce.estimators.design import PARTS, Design
 from torchce.estimators.estimate import Estimate
-from torchce.radio.air import noise_power_at, sound
+from torchce.radio.air import Air
+from torchce.radio.feedback import AngleFeedback
 from torchce.radio.sounding import Sounding
-from torchce.radio.transceiver import combiner_matrix, radiated_block
+from torchce.radio.transceiver import combiner_matrix, precoded_block
 from torchce.receivers.arrivals import Arrivals, Observation
 from torchce.receivers.grouping import Count, check_count
 from torchce.receivers.recordings import as_block, as_directions, as_observation
@@ -110,37 +111,39 @@ class ClosedLoopEstimator(nn.Module):
             generator: The source of the noise and of the random designs.
             num_paths: The count, a number or `[B]`, if the receivers are to be told it.
         """
-        factors = factorise(channel, self.system)
-        batch = check_integer("the number of links", len(factors.gain))
-        draw = Draw(batch, factors.gain.dtype, factors.gain.device, generator)
-        noise_power, again = noise_power_at(snr_db, draw), draw.twin()
-        estimate = self._loop(factors, noise_power, draw, self._checked(num_paths, draw))
+        air = Air(channel, self.system, snr_db, generator)
+        same_noise = air.draw.twin().generator
+        estimate = self._rounds(air, self._checked(num_paths, air.draw))
         evidence = estimate.downlink.evidence
         if evidence is None or not evidence.requires_grad:
             return estimate
         count, probability = runner_up(evidence, estimate.num_paths)
         with torch.no_grad():
-            neighbour = self._loop(factors, noise_power, again, count).channel
+            neighbour = self._rounds(Air(channel, self.system, snr_db, same_noise), count).channel
         return replace(estimate, channel=RelaxedPaths(estimate.channel, neighbour, probability))
 
-    def _loop(
-        self, channel: Factors, noise_power: Tensor, draw: Draw, num_paths: Count | None
-    ) -> ClosedLoopEstimate:
+    def _rounds(self, air: Air, num_paths: Count | None) -> ClosedLoopEstimate:
         def listen(sounding: Sounding) -> Observation:
-            samples = sound(channel, sounding, noise_power, draw)
-            return Observation(samples, sounding.combiner[0], noise_power)
+            return Observation(air.sound(sounding), sounding.combiner[0], air.noise_power)
 
-        downlink = self._downlink(draw)
-        at_ud = self.ud_receiver(listen(downlink), num_paths)
+        at_ud = self.ud_receiver(listen(self._downlink(air.draw)), num_paths)
         count = at_ud.num_paths if num_paths is None else num_paths
-        fed_back = self.feedback(at_ud.directions) * at_ud.mask[..., None]
-        uplink = self._uplink(draw, fed_back, at_ud.mask)
-        observation = listen(uplink)
+        fed_back = self._feed_back(air, at_ud)
+        observation = listen(self._uplink(air.draw, fed_back, at_ud.mask))
         at_bs = self.bs_receiver(observation, count)
-        paths = self.pairing(observation, uplink.block[:, 0], fed_back, at_bs, count)
-        return ClosedLoopEstimate(
-            paths, paths.num_paths, (downlink, uplink), at_ud, fed_back, at_bs
+        paths = self.pairing(observation, air.soundings[1].block[:, 0], fed_back, at_bs, count)
+        return ClosedLoopEstimate.from_air(
+            air, paths, downlink=at_ud, feedback=fed_back, uplink=at_bs
         )
+
+    def _feed_back(self, air: Air, at_ud: Arrivals) -> Tensor:
+        """The directions that the BS decodes. A part with no code of bits counts as unquantised."""
+        decoded = self.feedback(at_ud.directions)
+        message = decoded
+        if isinstance(self.feedback, AngleFeedback) and self.feedback.bits is not None:
+            message = self.feedback.encode(at_ud.directions)
+        air.feed_back(message, at_ud.mask)
+        return decoded * at_ud.mask[..., None]
 
     def receive_downlink(
         self,
@@ -192,14 +195,14 @@ class ClosedLoopEstimator(nn.Module):
         system = self.system
         cells = replace(draw, batch=-(-draw.batch // system.users))
         analog, pilots = self.downlink_precoder(cells), self.downlink_pilots(cells)
-        block = radiated_block(analog, pilots, system, cells, uplink=False)
+        block = precoded_block(analog, pilots, system, cells, uplink=False)
         block = block.repeat_interleave(system.users, 0)[: draw.batch]
         combiner = combiner_matrix(self.ud_combiner(), system, draw, uplink=False)
         return Sounding(block[:, None], combiner[None])
 
     def _uplink(self, draw: Draw, directions: Tensor, mask: Tensor) -> Sounding:
         analog, pilots = self.uplink_precoder(draw, directions, mask), self.uplink_pilots(draw)
-        block = radiated_block(analog, pilots, self.system, draw, uplink=True)
+        block = precoded_block(analog, pilots, self.system, draw, uplink=True)
         combiner = combiner_matrix(self.bs_combiner(), self.system, draw, uplink=True)
         return Sounding(block[:, None], combiner[None], uplink=True)
 

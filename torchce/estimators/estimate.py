@@ -1,10 +1,13 @@
 """What every scheme returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any, Self
 
+import torch
 from torch import Tensor
 
-from torchce.channel.factors import Factored
+from torchce.channel.factors import Channel
+from torchce.radio.air import Air
 from torchce.radio.sounding import Sounding
 
 
@@ -14,10 +17,23 @@ class Estimate:
 
     Attributes:
         channel: The estimated channel, which every metric takes.
-        num_paths: How many paths or atoms each link's estimate has, `[B]`.
-        soundings: What was radiated and how it was combined, the downlink first.
+        num_paths: How many paths or atoms each link's estimate has, `[B]`; 0 if it is dense.
+        soundings: What was radiated and how it was combined, round by round.
+        samples: What each of those rounds received, `[B, K, slots, streams, symbols]`.
+        feedback_bits: The bits that crossed from one end to the other, `[B]`.
     """
 
-    channel: Factored
+    channel: Channel
     num_paths: Tensor
     soundings: tuple[Sounding, ...]
+    samples: tuple[Tensor, ...] = field(default=(), kw_only=True)
+    feedback_bits: Tensor | None = field(default=None, kw_only=True)
+
+    @classmethod
+    def from_air(cls, air: Air, channel: Channel, **fields: Any) -> Self:
+        """The estimate `channel` with all that `air` recorded, and the `fields` of a subclass."""
+        count = getattr(channel, "num_paths", None)
+        if count is None:
+            count = torch.zeros_like(air.noise_power, dtype=torch.int64)
+        samples, bits = air.samples, air.feedback_bits
+        return cls(channel, count, air.soundings, samples=samples, feedback_bits=bits, **fields)

@@ -1,8 +1,10 @@
-"""A closed loop's design as arrays, for hardware or MATLAB."""
+"""A scheme's design as arrays, for hardware or MATLAB."""
 
 import copy
 import json
 import os
+import re
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -27,33 +29,33 @@ _LONGEST_MATLAB_NAME = 63
 
 
 def export_design(
-    estimator: ClosedLoopEstimator, file: str | os.PathLike[str], *, overwrite: bool = False
+    estimator: nn.Module, file: str | os.PathLike[str], *, overwrite: bool = False
 ) -> None:
-    """Writes the integer phase codes, baseband matrices, pilots and threshold of a closed loop.
+    """Writes the integer phase codes, baseband matrices, pilots and threshold of a scheme.
 
     An analog matrix is `exp(2j pi codes / 2^phase_bits) / sqrt(antennas)`, and a slot's combiner is
     its analog matrix times its baseband. A part that is drawn afresh for each link has no arrays.
 
     Args:
-        estimator: A closed loop, with any parts.
+        estimator: Any scheme. One of your own gives its tensors, and the codes of its phase
+            shifters.
         file: Its name ends in `.npz` for NumPy or `.mat` for MATLAB.
         overwrite: Whether an existing file may be replaced.
     """
     saved, suffix = checkpoint_entries(estimator), Path(file).suffix.lower()
     if suffix not in (".npz", ".mat"):
         raise ValueError(f"file must end in .npz or .mat, got {os.fspath(file)!r}")
-    system = estimator.system
     arrays: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
+        "scheme": saved["scheme"],
         "system": json.dumps(saved["system"]),
         "design": json.dumps(saved["design"]),
-        "phase_bits": system.phase_bits or 0,
-        "tx_power": system.tx_power,
     }
+    if system := saved["system"]:
+        arrays |= {"phase_bits": system["phase_bits"] or 0, "tx_power": system["tx_power"]}
     for name, value in _design(estimator):
-        if name in arrays or len(name) > _LONGEST_MATLAB_NAME:
-            raise ValueError(f"{name} is too long or not unique as an array's name; rename it")
-        arrays[name] = value.numpy(force=True)
+        wide = value.float() if value.dtype == torch.bfloat16 else value  # NumPy has no such type.
+        arrays[_free_name(name, arrays)] = wide.numpy(force=True)
     with new_file(file, overwrite) as stream:
         if suffix == ".mat":
             savemat(stream, arrays, do_compression=True)
@@ -61,8 +63,21 @@ def export_design(
             np.savez_compressed(stream, **arrays)
 
 
+def _free_name(name: str, taken: dict[str, Any]) -> str:
+    """`name`, or if MATLAB would not take it or it is taken, its start and a checksum."""
+    plain = re.sub(r"\W", "_", name, flags=re.ASCII)
+    plain = plain if plain[0].isalpha() else f"x{plain}"
+    # `numpy.savez` has arguments of these two names.
+    while plain in (*taken, "file", "allow_pickle") or len(plain) > _LONGEST_MATLAB_NAME:
+        plain = f"{plain[: _LONGEST_MATLAB_NAME - 9]}_{zlib.crc32(plain.encode()):08x}"
+    return plain
+
+
 @torch.no_grad()
-def _design(estimator: ClosedLoopEstimator) -> Iterator[tuple[str, Tensor]]:
+def _design(estimator: nn.Module) -> Iterator[tuple[str, Tensor]]:
+    if not isinstance(estimator, ClosedLoopEstimator):
+        yield from ((name[1:], value) for name, value in _arrays("", estimator))
+        return
     for name, part in estimator.named_children():
         if not name.endswith("_receiver") or name in estimator.own_parts:
             yield from _arrays(name, part)

@@ -10,9 +10,10 @@ from torchce.channel.steering import phasor
 from torchce.checks import as_samples, check_finite, check_integer, check_shape
 from torchce.draw import Draw
 from torchce.estimators.estimate import Estimate
-from torchce.radio.air import noise_power_at, sound
+from torchce.radio.air import Air
 from torchce.radio.phase_shifters import analog_matrix
-from torchce.radio.sounding import Sounding, apply_power_rule, whitener
+from torchce.radio.propagation import noise_power_at
+from torchce.radio.sounding import Sounding, whitener
 from torchce.receivers.grouping import check_count, widened
 from torchce.receivers.pursuit.dictionary import Dictionary, grid_directions
 from torchce.receivers.pursuit.greedy import Support, pursue
@@ -30,7 +31,7 @@ def random_sounding(system: System, symbols: int, draw: Draw) -> Sounding:
     precoder = analog_matrix(draw.phase(symbols, bs.antennas, bs.rf_chains), system.phase_bits)
     pilot = phasor(draw.phase(symbols, bs.rf_chains, 1))
     combiner = analog_matrix(draw.phase(symbols, ud.antennas, ud.rf_chains), system.phase_bits)
-    return Sounding(apply_power_rule(precoder @ pilot, system.tx_power), combiner)
+    return Sounding(precoder @ pilot, combiner)
 
 
 class OpenLoopEstimator(nn.Module):
@@ -84,26 +85,32 @@ class OpenLoopEstimator(nn.Module):
         factors = factorise(channel, self.system)
         batch, dtype, device = len(factors.gain), factors.gain.dtype, factors.gain.device
         check_integer("the number of links", batch)
-        noise_power = noise_power_at(snr_db, Draw(batch, dtype, device, generator))
-        rule = self._stopping_rule(noise_power, num_paths)
+        draw = Draw(batch, dtype, device, generator)
+        rule = self._stopping_rule(noise_power_at(snr_db, draw), num_paths)
+        each_snr_db = torch.as_tensor(snr_db, dtype=dtype.to_real(), device=device).expand(batch)
 
-        ud, bs = self.system.ud, self.system.bs
-        sounding = Sounding(
-            factors.gain.new_empty(batch, self.overhead, bs.antennas, 1),
-            factors.gain.new_empty(batch, self.overhead, ud.antennas, ud.rf_chains),
-        )
+        ud, bs, slots = self.system.ud, self.system.bs, self.overhead
+        block = factors.gain.new_empty(batch, slots, bs.antennas, 1)
+        combiner = factors.gain.new_empty(batch, slots, ud.antennas, ud.rf_chains)
+        samples = factors.gain.new_empty(batch, self.system.subcarriers, slots, ud.rf_chains, 1)
         found = []
         for links in self._chunks(batch, factors.gain.shape[2]):
             part = Factors(
                 factors.ud[links], factors.gain[links], factors.bs[links], factors.subcarriers
             )
-            draw = Draw(len(part.gain), dtype, device, generator)
-            design = random_sounding(self.system, self.overhead, draw)
-            samples = sound(part, design, noise_power[links], draw)
-            found.append(self._receive(samples, design, rule[links]))
-            sounding.block[links], sounding.combiner[links] = design.block, design.combiner
+            air = Air(part, self.system, each_snr_db[links], generator)
+            samples[links] = heard = air.sound(random_sounding(self.system, slots, air.draw))
+            (sent,) = air.soundings
+            block[links], combiner[links] = sent.block, sent.combiner
+            found.append(self._receive(heard, sent, rule[links]))
         paths = self._assemble(found, batch)
-        return Estimate(paths, paths.num_paths, (sounding,))
+        return Estimate(
+            paths,
+            paths.num_paths,
+            (Sounding(block, combiner),),
+            samples=(samples,),
+            feedback_bits=torch.zeros_like(paths.num_paths),
+        )
 
     @torch.no_grad()
     def receive(

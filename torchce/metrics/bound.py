@@ -11,7 +11,7 @@ from torchce.channel.paths import Paths
 from torchce.channel.steering import steering, vandermonde
 from torchce.checks import check_finite, check_shape
 from torchce.draw import Draw
-from torchce.radio.air import noise_power_at
+from torchce.radio.propagation import noise_power_at
 from torchce.radio.sounding import Sounding, whitener
 from torchce.system import System, check_system
 

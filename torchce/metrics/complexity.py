@@ -9,7 +9,7 @@ from torch import Tensor
 from torchce.channel.factors import Channel, factorise
 from torchce.checks import check_integer
 from torchce.draw import Draw
-from torchce.radio.air import noise_power_at, sound
+from torchce.radio.propagation import noise_power_at, sound
 from torchce.radio.sounding import Sounding
 from torchce.system import System, check_system
 

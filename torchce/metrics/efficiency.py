@@ -10,7 +10,7 @@ from torchce.channel.relaxed import RelaxedPaths
 from torchce.checks import check_integer
 from torchce.draw import Draw
 from torchce.metrics.beamforming import pca_beams
-from torchce.radio.air import noise_power_at
+from torchce.radio.propagation import noise_power_at
 from torchce.system import System, check_system
 
 # Entries of the factors that a chunk of links may hold.

@@ -1,96 +1,123 @@
-"""The air: the only code that touches the true channel (Sections II-A, II-B and III-A)."""
+"""The air, which stands between every scheme and the true channel."""
 
 import math
-from numbers import Real
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchce.channel.factors import Factors
-from torchce.channel.steering import phasor
+from torchce.channel.factors import Channel, Factors, factorise
+from torchce.checks import check_finite, check_integer
 from torchce.draw import Draw
-from torchce.linalg.regularised import soft_root
-from torchce.radio.sounding import Sounding, noise_factor
+from torchce.radio.propagation import noise_power_at, sound
+from torchce.radio.sounding import Sounding, apply_power_rule, checked_sounding, count_symbols
+from torchce.system import System, check_system
 
 
-def noise_power_at(snr_db: float | Tensor, draw: Draw) -> Tensor:
-    """`sigma^2 = 10^(-SNR / 10)` at each antenna, `[B]`. An infinite SNR gives no noise."""
-    real = draw.dtype.to_real()
-    if isinstance(snr_db, Real):
-        valid = float(snr_db) > -math.inf
-        snr = torch.full((), float(snr_db), dtype=real, device=draw.device)
-    else:
-        try:
-            snr = torch.as_tensor(snr_db, dtype=real, device=draw.device)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"snr_db must be a number or one for each link: {error}") from None
-        valid = bool((snr > -math.inf).all())
-    if snr.shape not in ((), (1,), (draw.batch,)):
-        raise ValueError(
-            f"snr_db must be a number or have shape [batch={draw.batch}], got {list(snr.shape)}"
-        )
-    if not valid:
-        raise ValueError("snr_db holds NaN or -inf; give decibels, or inf for no noise")
-    return (10 ** (-snr / 10)).expand(draw.batch)
+class Air:
+    """What a scheme sounds, round by round. It gives samples, and never the channel.
 
+    In slot `m` the transmitter radiates the block `X[m]` and the receiver combines with `W[m]`:
 
-def zadoff_chu(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """The root-1 Zadoff-Chu code, which keeps the peak power of a training symbol low."""
-    index = torch.arange(length, device=device)
-    half_turns = (index * (index + length % 2)) % (2 * length)
-    return phasor(-math.pi / length * half_turns.to(dtype.to_real()))
+        Y[k, m] = W[m]^H (H[k] X[m] + N[k, m])
 
+    The uplink has `H[k]^T`. The noise is fresh in every slot. Each block is first scaled to
+    `system.tx_power` a symbol, so no scheme gains by sending more. The air does not check that
+    phase shifters could make a matrix: build yours from `PhaseShifterNetwork`.
 
-def sound(channel: Factors, sounding: Sounding, noise_power: Tensor, draw: Draw) -> Tensor:
-    """The descrambled samples `Y[k, m] = conj(x[k]) W[m]^H (H[k] F S x[k] + N[k, m])`.
+    Args:
+        channel: `Paths`, or a dense `[B, K, N_UD, N_BS]`. It sets device and precision.
+        system: The link.
+        snr_db: A number or `[B]`; `inf` for no noise.
+        generator: The source of the noise.
 
-    `x` is the scrambling code. The noise is drawn after combining, with covariance
-    `sigma^2 W[m]^H W[m]` in slot `m`, which is exact.
-
-    Shape:
-        The output is `[B, K, slots, streams, symbols]`. Subcarriers run fastest in memory, which
-        is how the receivers read them.
+    Attributes:
+        system: As given.
+        noise_power: At each antenna, `[B]`. Both ends know it.
+        draw: The links' `batch`, `dtype` and `device`, and the seeded `normal(*shape)`,
+            `uniform(*shape)` and `phase(*shape)`, which return `[batch, *shape]`.
+        soundings: Each round so far, as it was radiated.
+        samples: What each of those rounds received.
+        feedback_bits: The bits that each link has fed back so far, `[B]`.
     """
-    if channel.subcarriers is not None:
-        raise ValueError("a channel that covers only some subcarriers cannot be sounded")
-    code = zadoff_chu(channel.gain.shape[1], draw.dtype, draw.device)
-    heard, sent = _propagate(channel, sounding, code)
-    received = _noise(sounding.combiner, noise_power, draw, sent.shape[-1])
-    _, slots, streams, _ = received.shape
-    # Adding in place saves a pass over the samples, and as much memory as they take.
-    received = received.view(len(sent), -1, sent.shape[-1]).baddbmm_(heard, sent)
-    received = received.view(draw.batch, slots, streams, -1, len(code))
-    return received.mul_(code.conj_physical()).permute(0, 4, 1, 2, 3)
 
+    def __init__(
+        self,
+        channel: Channel | Factors,
+        system: System,
+        snr_db: float | Tensor,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        check_system(system)
+        factors = channel if isinstance(channel, Factors) else factorise(channel, system)
+        batch = check_integer("the number of links", len(factors.gain))
+        self.system = system
+        self.draw = Draw(batch, factors.gain.dtype, factors.gain.device, generator)
+        noise_power = noise_power_at(snr_db, self.draw)
+        self.noise_power = noise_power.clone()
+        self.soundings: tuple[Sounding, ...] = ()
+        self.samples: tuple[Tensor, ...] = ()
+        self.feedback_bits = torch.zeros_like(noise_power, dtype=torch.int64)
+        self.__propagate = partial(sound, factors, noise_power=noise_power, draw=self.draw)
 
-def _noise(combiner: Tensor, noise_power: Tensor, draw: Draw, length: int) -> Tensor:
-    """Noise with covariance `sigma^2 W^H W` in each slot, `[B, slots, streams, length]`."""
-    factor = noise_factor(combiner)
-    colour = factor * soft_root(noise_power).view(-1, 1, 1, 1)
-    white = draw.normal(*factor.shape[1:3], length)
-    rounding = torch.finfo(factor.dtype).eps * factor.abs().amax(-1, keepdim=True)
-    if colour.requires_grad or (factor.tril(-1).abs() > rounding).any():
-        return colour @ white
-    # Uncorrelated outputs, as Algorithm 1's are, need only scaling.
-    torch.view_as_real(white).mul_(colour.diagonal(dim1=-2, dim2=-1).real[..., None, None])
-    return white
+    @property
+    def symbols(self) -> int:
+        """The symbols so far. The `system.users` share a downlink, and take turns in an uplink."""
+        return count_symbols(self.soundings, self.system)
 
+    def downlink(self, block: Tensor, combiner: Tensor) -> Tensor:
+        """One round in which the BS sends and the UD listens.
 
-def _propagate(channel: Factors, sounding: Sounding, code: Tensor) -> tuple[Tensor, Tensor]:
-    """Two factors of the noise-free samples, for each link and each block that is radiated.
+        Leading axes of size 1, or left out, are shared by all links or slots.
 
-    Returns:
-        `[B * blocks, outputs, inner]` and `[B * blocks, inner, symbols * K]`.
-    """
-    ud, bs = channel.ud, channel.bs.conj()
-    receive, transmit = (bs, ud) if sounding.uplink else (ud, bs)
-    # Axes: b link, k subcarrier, m block, s output, o symbol, l path, r and t antennas.
-    gain = (channel.gain * code[:, None]).mT[:, None, :, None]
-    sent = torch.einsum("bktl,bmto->bmlok", transmit, sounding.block) * gain
-    heard = sounding.combiner.mH.flatten(1, 2)
-    if receive.shape[1] > 1:
-        sent = torch.einsum("bkrl,bmlok->bmrok", receive, sent)
-    else:
-        heard = torch.einsum("bsr,brl->bsl", heard, receive[:, 0])
-    heard = heard.expand(len(sent), -1, -1).unflatten(1, (sent.shape[1], -1))
-    return heard.flatten(0, 1), sent.flatten(3).flatten(0, 1)
+        Args:
+            block: `X`, `[B, slots, N_BS, symbols]`, at any scale.
+            combiner: `W`, `[B, slots, N_UD, streams]`, with at most one stream an RF chain.
+
+        Returns:
+            The samples, `[B, K, slots, streams, symbols]`.
+        """
+        return self.sound(Sounding(block, combiner))
+
+    def uplink(self, block: Tensor, combiner: Tensor) -> Tensor:
+        """One round in which the UD sends and the BS listens; otherwise as `downlink`."""
+        return self.sound(Sounding(block, combiner, uplink=True))
+
+    def sound(self, sounding: Sounding) -> Tensor:
+        """One round in the direction that `sounding` names; otherwise as `downlink`."""
+        given = checked_sounding(sounding, self.system, self.draw)
+        check_finite(block=given.block, combiner=given.combiner)
+        block = apply_power_rule(given.block, self.system.tx_power)
+        radiated = Sounding(block, given.combiner, given.uplink)
+        samples = self.__propagate(radiated)
+        self.soundings += (radiated,)
+        self.samples += (samples,)
+        return samples
+
+    def feed_back(self, message: Tensor, mask: Tensor | None = None) -> Tensor:
+        """Carries a message to the other end without error, and counts its bits.
+
+        Args:
+            message: `[B, ...]`. A boolean costs one bit. Any other number counts as unquantised,
+                and costs infinitely many.
+            mask: Which entries are sent, with the leading axes of `message`; all by default.
+
+        Returns:
+            What arrives: the message, with zeros where nothing was sent.
+        """
+        batch = self.draw.batch
+        if not isinstance(message, Tensor) or message.shape[:1] != (batch,):
+            got = list(message.shape) if isinstance(message, Tensor) else type(message).__name__
+            raise ValueError(f"message must be a tensor of shape [batch={batch}, ...], got {got}")
+        mask = torch.ones_like(message, dtype=torch.bool) if mask is None else mask
+        if mask.dtype != torch.bool or mask.shape != message.shape[: mask.ndim]:
+            raise ValueError(
+                f"mask must be boolean with the leading axes of message, {list(message.shape)}, "
+                f"got {mask.dtype} {list(mask.shape)}"
+            )
+        sent = mask.reshape(*mask.shape, *[1] * (message.ndim - mask.ndim)).expand_as(message)
+        cost = sent[..., None].flatten(1).sum(1)
+        if message.dtype != torch.bool:
+            cost = torch.where(cost > 0, math.inf, 0.0)
+        self.feedback_bits = self.feedback_bits + cost
+        return message.masked_fill(~sent, 0)

@@ -1,16 +1,20 @@
-"""One direction's training design: what is radiated, and how it is combined."""
+"""One round's training design: what is radiated, and how it is combined."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchce.checks import as_samples, check_shape
+from torchce.draw import Draw
 from torchce.linalg.regularised import in_double, inverse_root, loaded
+from torchce.system import System
 
 
 @dataclass(frozen=True)
 class Sounding:
-    """What both ends know of one direction's training.
+    """What both ends know of one round of training.
 
     Attributes:
         block: The radiated symbols `F S`, `[B or 1, slots or 1, transmit antennas, symbols]`.
@@ -21,6 +25,92 @@ class Sounding:
     block: Tensor
     combiner: Tensor
     uplink: bool = False
+
+    def apply(self, channel: Tensor) -> Tensor:
+        """The samples with no noise, `W[m]^H H[k] X[m]`, and with `H[k]^T` in the uplink.
+
+        Args:
+            channel: Dense, `[B, K, N_UD, N_BS]`.
+
+        Returns:
+            `[B, K, slots, streams, symbols]`.
+        """
+        channel = as_samples("channel", channel)
+        listening, sending = self.combiner.shape[-2], self.block.shape[-2]
+        ud, bs = (sending, listening) if self.uplink else (listening, sending)
+        sizes = {"subcarriers": None, "ud_antennas": ud, "bs_antennas": bs}
+        check_shape("channel", channel, batch=self._links, **sizes)
+        block, combiner = self._matrices(channel)
+        arriving = torch.einsum("bkrt,bmto->bkmro", channel.mT if self.uplink else channel, block)
+        return torch.einsum("bmrs,bkmro->bkmso", combiner.conj(), arriving)
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        """The adjoint of `apply`: `sum_m W[m] Y[k, m] X[m]^H`, transposed in the uplink.
+
+        Args:
+            samples: `[B, K, slots, streams, symbols]`.
+
+        Returns:
+            `[B, K, N_UD, N_BS]`.
+        """
+        samples = as_samples("samples", samples)
+        block, combiner = self._matrices(samples)
+        sizes = {"slots": block.shape[1], "streams": combiner.shape[3], "symbols": block.shape[3]}
+        check_shape("samples", samples, batch=self._links, subcarriers=None, **sizes)
+        arriving = torch.einsum("bmrs,bkmso->bkmro", combiner, samples)
+        channel = torch.einsum("bkmro,bmto->bkrt", arriving, block.conj())
+        return channel.mT if self.uplink else channel
+
+    @property
+    def _links(self) -> int | None:
+        """The links that this sounding is for; `None` if it serves any number."""
+        links = max(len(_four_axes(each)) for each in (self.block, self.combiner))
+        return None if links == 1 else links
+
+    def _matrices(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Block and combiner with an entry for each slot, in the precision of `like`."""
+        block, combiner = (_four_axes(each).to(like) for each in (self.block, self.combiner))
+        slots = max(block.shape[1], combiner.shape[1])
+        return block.expand(-1, slots, -1, -1), combiner.expand(-1, slots, -1, -1)
+
+
+def checked_sounding(sounding: Sounding, system: System, draw: Draw) -> Sounding:
+    """The sounding with all four axes, in the batch's precision, if the hardware has its sizes."""
+    if not isinstance(sounding, Sounding):
+        raise TypeError(f"a sounding must be a Sounding, got {type(sounding).__name__}")
+    listener, sender = ("bs", "ud") if sounding.uplink else ("ud", "bs")
+    block, combiner = (
+        _four_axes(as_samples(name, getattr(sounding, name))) for name in ("block", "combiner")
+    )
+    slots = max(block.shape[1], combiner.shape[1])
+    for name, matrix, end, columns in (
+        ("block", block, sender, "symbols"),
+        ("combiner", combiner, listener, "streams"),
+    ):
+        axes = {
+            "batch": 1 if len(matrix) == 1 else draw.batch,
+            "slots": 1 if matrix.shape[1] == 1 else slots,
+            f"{end}_antennas": getattr(system, end).antennas,
+            columns: None,
+        }
+        check_shape(name, matrix, **axes)
+        if not matrix.numel():
+            raise ValueError(f"{name} is empty: it has shape {list(matrix.shape)}")
+    if combiner.shape[3] > (chains := getattr(system, listener).rf_chains):
+        raise ValueError(
+            f"the combiner has {combiner.shape[3]} streams, but the {listener.upper()} has "
+            f"{chains} RF chains"
+        )
+    block, combiner = (it.to(draw.device, draw.dtype).resolve_conj() for it in (block, combiner))
+    return Sounding(block, combiner.expand(-1, slots, -1, -1), bool(sounding.uplink))
+
+
+def count_symbols(soundings: Sequence[Sounding], system: System) -> int:
+    """The overhead: each downlink symbol once, and each uplink symbol for every user."""
+    return sum(
+        each.combiner.shape[1] * each.block.shape[3] * (system.users if each.uplink else 1)
+        for each in soundings
+    )
 
 
 def apply_power_rule(block: Tensor, tx_power: float) -> Tensor:
@@ -47,3 +137,7 @@ def whitener(combiner: Tensor) -> Tensor:
     precise = in_double(combiner)
     load = max(torch.finfo(combiner.dtype).eps, 1e-14)
     return inverse_root(precise.mH @ precise, load).to(combiner.dtype)
+
+
+def _four_axes(matrix: Tensor) -> Tensor:
+    return matrix[(None,) * (4 - matrix.ndim)]

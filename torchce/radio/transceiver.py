@@ -4,14 +4,13 @@ from torch import Tensor
 
 from torchce.checks import check_finite, check_shape
 from torchce.draw import Draw
-from torchce.radio.sounding import apply_power_rule
 from torchce.system import System
 
 
-def radiated_block(
+def precoded_block(
     analog: Tensor, pilots: Tensor, system: System, draw: Draw, *, uplink: bool
 ) -> Tensor:
-    """`F_RF F_BB S` under the power rule, `[B, antennas, symbols]`."""
+    """`F_RF F_BB S`, `[B, antennas, symbols]`."""
     end, name = (system.ud, "uplink") if uplink else (system.bs, "downlink")
     symbols = system.uplink_symbols if uplink else system.downlink_symbols
     analog = for_links(
@@ -25,7 +24,7 @@ def radiated_block(
         f"the {name}_pilots' output", pilots, draw, rf_chains=end.rf_chains, symbols=symbols
     )
     check_finite(**{f"{name}_precoder": analog, f"{name}_pilots": pilots})
-    return apply_power_rule(analog @ pilots, system.tx_power)
+    return analog @ pilots
 
 
 def combiner_matrix(combiner: Tensor, system: System, draw: Draw, *, uplink: bool) -> Tensor:

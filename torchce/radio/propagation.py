@@ -1,0 +1,96 @@
+"""From a sounding and the true channel to noisy samples (Sections II-A, II-B and III-A)."""
+
+import math
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from torchce.channel.factors import Factors
+from torchce.channel.steering import phasor
+from torchce.draw import Draw
+from torchce.linalg.regularised import soft_root
+from torchce.radio.sounding import Sounding, noise_factor
+
+
+def noise_power_at(snr_db: float | Tensor, draw: Draw) -> Tensor:
+    """`sigma^2 = 10^(-SNR / 10)` at each antenna, `[B]`. An infinite SNR gives no noise."""
+    real = draw.dtype.to_real()
+    if isinstance(snr_db, Real):
+        valid = float(snr_db) > -math.inf
+        snr = torch.full((), float(snr_db), dtype=real, device=draw.device)
+    else:
+        try:
+            snr = torch.as_tensor(snr_db, dtype=real, device=draw.device)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"snr_db must be a number or one for each link: {error}") from None
+        valid = bool((snr > -math.inf).all())
+    if snr.shape not in ((), (1,), (draw.batch,)):
+        raise ValueError(
+            f"snr_db must be a number or have shape [batch={draw.batch}], got {list(snr.shape)}"
+        )
+    if not valid:
+        raise ValueError("snr_db holds NaN or -inf; give decibels, or inf for no noise")
+    return (10 ** (-snr / 10)).expand(draw.batch)
+
+
+def zadoff_chu(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The root-1 Zadoff-Chu code, which keeps the peak power of a training symbol low."""
+    index = torch.arange(length, device=device)
+    half_turns = (index * (index + length % 2)) % (2 * length)
+    return phasor(-math.pi / length * half_turns.to(dtype.to_real()))
+
+
+def sound(channel: Factors, sounding: Sounding, noise_power: Tensor, draw: Draw) -> Tensor:
+    """The descrambled samples `Y[k, m] = conj(x[k]) W[m]^H (H[k] F S x[k] + N[k, m])`.
+
+    `x` is the scrambling code. The noise is drawn after combining, with covariance
+    `sigma^2 W[m]^H W[m]` in slot `m`, which is exact.
+
+    Shape:
+        The output is `[B, K, slots, streams, symbols]`. Subcarriers run fastest in memory, which
+        is how the receivers read them.
+    """
+    if channel.subcarriers is not None:
+        raise ValueError("a channel that covers only some subcarriers cannot be sounded")
+    code = zadoff_chu(channel.gain.shape[1], draw.dtype, draw.device)
+    heard, sent = _propagate(channel, sounding, code)
+    received = _noise(sounding.combiner, noise_power, draw, sent.shape[-1])
+    _, slots, streams, _ = received.shape
+    # Adding in place saves a pass over the samples, and as much memory as they take.
+    received = received.view(len(sent), -1, sent.shape[-1]).baddbmm_(heard, sent)
+    received = received.view(draw.batch, slots, streams, -1, len(code))
+    return received.mul_(code.conj_physical()).permute(0, 4, 1, 2, 3)
+
+
+def _noise(combiner: Tensor, noise_power: Tensor, draw: Draw, length: int) -> Tensor:
+    """Noise with covariance `sigma^2 W^H W` in each slot, `[B, slots, streams, length]`."""
+    factor = noise_factor(combiner)
+    colour = factor * soft_root(noise_power).view(-1, 1, 1, 1)
+    white = draw.normal(*factor.shape[1:3], length)
+    rounding = torch.finfo(factor.dtype).eps * factor.abs().amax(-1, keepdim=True)
+    if colour.requires_grad or (factor.tril(-1).abs() > rounding).any():
+        return colour @ white
+    # Uncorrelated outputs, as Algorithm 1's are, need only scaling.
+    torch.view_as_real(white).mul_(colour.diagonal(dim1=-2, dim2=-1).real[..., None, None])
+    return white
+
+
+def _propagate(channel: Factors, sounding: Sounding, code: Tensor) -> tuple[Tensor, Tensor]:
+    """Two factors of the noise-free samples, for each link and each block that is radiated.
+
+    Returns:
+        `[B * blocks, outputs, inner]` and `[B * blocks, inner, symbols * K]`.
+    """
+    ud, bs = channel.ud, channel.bs.conj()
+    receive, transmit = (bs, ud) if sounding.uplink else (ud, bs)
+    # Axes: b link, k subcarrier, m block, s output, o symbol, l path, r and t antennas.
+    gain = (channel.gain * code[:, None]).mT[:, None, :, None]
+    sent = torch.einsum("bktl,bmto->bmlok", transmit, sounding.block) * gain
+    heard = sounding.combiner.mH.flatten(1, 2)
+    if receive.shape[1] > 1:
+        sent = torch.einsum("bkrl,bmlok->bmrok", receive, sent)
+    else:
+        heard = torch.einsum("bsr,brl->bsl", heard, receive[:, 0])
+    heard = heard.expand(len(sent), -1, -1).unflatten(1, (sent.shape[1], -1))
+    return heard.flatten(0, 1), sent.flatten(3).flatten(0, 1)
