@@ -11,7 +11,7 @@ from hydra.utils import instantiate
 from torch import nn
 
 import torchce
-from torchce.estimators.checkpoint import read_checkpoint
+from torchce.estimators.checkpoint import CLOSED_LOOP, OWN, read_checkpoint
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.design import Design
 from torchce.study.schema import SchemeConfig
@@ -28,6 +28,11 @@ def build_scheme(config: SchemeConfig, system: System) -> nn.Module:
         raise ValueError("design and parts describe a closed loop; leave them out beside a model")
     if config.checkpoint is not None and not config.model:
         saved = read_checkpoint(config.checkpoint)
+        if saved["scheme"] == OWN:
+            raise ValueError(
+                f"{config.checkpoint} holds a scheme of your own, but not its code; give it as a "
+                "scheme's checkpoint key, beside model._target_=my_module.MyClass"
+            )
         if missing := [name for name in saved["own_parts"] if name not in config.parts]:
             raise ValueError(
                 f"{config.checkpoint} holds parts of your own, but not their code; give it as a "
@@ -40,7 +45,7 @@ def build_scheme(config: SchemeConfig, system: System) -> nn.Module:
                     "an experiment that sets it with '~experiment'"
                 )
             return torchce.load_estimator(config.checkpoint)
-        if design == Design():
+        if design == Design() and saved["scheme"] == CLOSED_LOOP:
             design = Design(**saved["design"])
     if config.model:
         scheme = _module("model", config.model, system)
@@ -49,8 +54,6 @@ def build_scheme(config: SchemeConfig, system: System) -> nn.Module:
         scheme = ClosedLoopEstimator(system, design, **parts)
     if config.checkpoint is None:
         return scheme
-    if not isinstance(scheme, ClosedLoopEstimator):
-        raise TypeError(f"a checkpoint holds a closed loop, not a {type(scheme).__name__}")
     return torchce.load_estimator(config.checkpoint, into=scheme)
 
 

@@ -1,7 +1,6 @@
 """Runs any batch of any point of a sweep, with numbers that depend on nothing else that ran."""
 
 import math
-import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,15 +10,15 @@ from torch import Tensor
 from torchce.channel.impairments import impair
 from torchce.channel.paths import Paths
 from torchce.checks import check_choice, check_integer
-from torchce.study.channels import Batch, Channels, true_count
+from torchce.study.channels import Channels
 from torchce.study.command import choose_device, choose_dtype
 from torchce.study.evaluation import plan
 from torchce.study.evaluation.config import EvaluateConfig
-from torchce.study.evaluation.entrants import build_entrant, caveats, formula_costs
+from torchce.study.evaluation.entrants import build_entrant
 from torchce.study.evaluation.plan import Point
-from torchce.study.evaluation.quantities import summarise
-from torchce.study.evaluation.scores import Scores, score_bound, score_efficiency, score_estimate
+from torchce.study.evaluation.scores import Scores
 from torchce.study.schema import options_of
+from torchce.study.scorer import Scheme, Scorer
 from torchce.study.seeds import generator_for
 from torchce.study.splits import SPLITS
 
@@ -43,6 +42,10 @@ class Bench:
             case: Channels(config.channel, system, dtype) for case, system in self.systems.items()
         }
         self._check()
+        self._scorers = {
+            case: Scorer(system, self.metrics, config.streams)
+            for case, system in self.systems.items()
+        }
         self.estimators = {
             (name, case): build_entrant(name, scheme, system).to(self.device)
             for case, system in self.systems.items()
@@ -83,50 +86,25 @@ class Bench:
         channel = self.channels[point.case].take(start, size, source, count, config.channel.split)
         channel = channel[: self.trials(point) - start].to(self.device)
         noise = generator_for(config.seed, "evaluation noise", count, start, device=self.device)
-        scores = self._score(point, channel, noise)
+        plain = config.channel.file is None and config.channel.model == "paths"
+        _, scores = self._scorers[point.case].score(
+            self._scheme(point), channel, point.snr_db, noise, count if plain else None
+        )
         return {name: values.to("cpu", torch.float64) for name, values in scores.items()}
 
     def row(self, point: Point, scores: Scores) -> dict[str, Any]:
         """The results of a point, from the scores of all its trials."""
-        scheme, estimator = self.schemes[point.estimator], self.estimators[point[:2]]
         trials, links = self.trials(point), self._links(point.case)
-        notes = caveats(estimator, self.systems[point.case])
+        notes = []
         if trials < self._sweep_trials(point.case):
             notes.append(f"the first {trials} of {self._sweep_trials(point.case)} channels")
         repeats = torch.arange(trials, device="cpu") % links if links >= _FEWEST_LINKS else None
-        row = point._asdict() | {"trials": trials}
-        if scheme.score != "perfect":
-            row["overhead"] = getattr(estimator, "overhead", None)
-        row |= summarise(scores, repeats)
-        if "cost" in self.metrics and scheme.score == "estimate" and point.num_paths:
-            row |= formula_costs(estimator, round(point.num_paths))
-        return row | {"label": scheme.label or point.estimator, "note": "; ".join(notes)}
+        scheme = self._scheme(point)
+        return self._scorers[point.case].row(point._asdict(), scheme, scores, repeats, notes)
 
-    def _score(self, point: Point, channel: Batch, noise: torch.Generator) -> Scores:
-        scheme, system, snr = self.schemes[point.estimator], self.systems[point.case], point.snr_db
-        if scheme.score == "perfect":
-            return score_efficiency(channel, channel, system, snr, self.config.streams)
-        told: dict[str, Any] = {}
-        if scheme.known_count:
-            plain = self.config.channel.file is None and self.config.channel.model == "paths"
-            told["num_paths"] = point.num_paths if plain else true_count(channel, system)
-        began = self._clock()
-        estimate = self.estimators[point[:2]](channel, snr, generator=noise, **told)
-        seconds = (self._clock() - began) / len(channel)
-        if scheme.score == "bound":
-            assert isinstance(channel, Paths)
-            return score_bound(estimate, channel, system, snr, self.metrics)
-        scores = score_estimate(estimate, channel, system, snr, self.metrics)
-        if "spectral_efficiency" in self.metrics:
-            scores |= score_efficiency(estimate.channel, channel, system, snr, self.config.streams)
-        if "cost" in self.metrics:
-            scores["seconds"] = torch.full((len(channel),), seconds, device="cpu")
-        return scores
-
-    def _clock(self) -> float:
-        if self.device.type == "cuda" and "cost" in self.metrics:
-            torch.cuda.synchronize(self.device)
-        return time.perf_counter()
+    def _scheme(self, point: Point) -> Scheme:
+        config, estimator = self.schemes[point.estimator], self.estimators[point[:2]]
+        return Scheme(estimator, config.known_count, config.score, config.label)
 
     def _links(self, case: str) -> int:
         """The links of a file that are evaluated; 0 for random channels."""

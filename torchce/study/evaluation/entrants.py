@@ -29,12 +29,12 @@ def build_entrant(name: str, scheme: EvaluatedScheme, system: System) -> nn.Modu
     return estimator.eval()
 
 
-def caveats(estimator: nn.Module, system: System) -> list[str]:
+def caveats(estimator: nn.Module, overhead: int | None, system: System) -> list[str]:
     """How this estimator's terms differ from the others'."""
     notes = []
     if differences := _differences(estimator, system):
         notes.append(f"its own {', '.join(differences.values())}")
-    if (overhead := getattr(estimator, "overhead", system.overhead)) != system.overhead:
+    if overhead not in (None, system.overhead):
         notes.append(f"{overhead} training symbols, not {system.overhead}")
     if isinstance(estimator, OMP) and estimator.subcarriers < system.subcarriers:
         notes.append(f"{estimator.subcarriers} of {system.subcarriers} subcarriers")

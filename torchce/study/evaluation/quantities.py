@@ -66,7 +66,7 @@ def summarise(scores: dict[str, Tensor], links: Tensor | None) -> dict[str, floa
                 )
             bounds = [None if math.isnan(bound) else bound for bound in interval[1:]]
             row |= zip(quantity.columns(statistic), [interval.value, *bounds], strict=True)
-    for name in ("paths_found", "count_exact"):
+    for name in ("paths_found", "count_exact", "feedback_bits"):
         if name in scores:
             row[name] = float(scores[name].mean())
     for name in ("downlink_snr", "uplink_snr"):

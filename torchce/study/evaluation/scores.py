@@ -1,11 +1,12 @@
 """What is measured on each link of a batch. NaN marks a link that a quantity does not cover."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchce.channel.factors import Channel
+from torchce.channel.factors import Channel, Factored
 from torchce.channel.impairments import ImpairedPaths
 from torchce.channel.paths import Paths
 from torchce.estimators.estimate import Estimate
@@ -14,6 +15,7 @@ from torchce.metrics.complexity import received_snr
 from torchce.metrics.efficiency import spectral_efficiency
 from torchce.metrics.nmse import nmse
 from torchce.metrics.parameters import parameter_errors
+from torchce.radio.sounding import Sounding, count_symbols
 from torchce.study.channels import Batch
 from torchce.system import System
 
@@ -21,30 +23,39 @@ Scores = dict[str, Tensor]
 
 
 def score_estimate(
-    estimate: Estimate, channel: Batch, system: System, snr_db: float, metrics: list[str]
+    estimate: Estimate,
+    channel: Batch,
+    system: System,
+    snr_db: float | Tensor,
+    metrics: Sequence[str],
 ) -> Scores:
     """NMSE and the count, and the errors of the parameters and received SNRs if asked for."""
     found = estimate.channel
     scores = {"nmse": nmse(found, channel, system)}
-    if (count := getattr(estimate, "num_paths", None)) is not None:
+    count = getattr(estimate, "num_paths", None)
+    if count is not None and isinstance(found, Factored):
         scores["paths_found"] = count
+    if soundings := getattr(estimate, "soundings", ()):
+        scores["overhead"] = torch.full_like(scores["nmse"], count_symbols(soundings, system))
     paths = channel.paths if isinstance(channel, ImpairedPaths) else channel
     if "parameters" in metrics and isinstance(found, Paths) and isinstance(paths, Paths):
         errors = parameter_errors(found, paths, system)
         squares = (each.square() for each in (errors.ud_angles, errors.bs_angles, errors.delay))
         scores |= _per_path(errors.matched, *squares) | {"count_exact": errors.count == 0}
     if "cost" in metrics:
-        for sounding in getattr(estimate, "soundings", ()):
-            name = "uplink_snr" if sounding.uplink else "downlink_snr"
-            scores[name] = received_snr(channel, sounding, system, snr_db)
+        if (bits := getattr(estimate, "feedback_bits", None)) is not None:
+            scores["feedback_bits"] = bits
+        for name, uplink in (("downlink_snr", False), ("uplink_snr", True)):
+            if rounds := [each for each in soundings if each.uplink == uplink]:
+                scores[name] = _mean_snr(channel, rounds, system, snr_db)
     return scores
 
 
 def score_bound(
-    estimate: Estimate, paths: Paths, system: System, snr_db: float, metrics: list[str]
+    estimate: Estimate, paths: Paths, system: System, snr_db: float | Tensor, metrics: Sequence[str]
 ) -> Scores:
     """The same errors by the joint Cramér-Rao bound of the training that `estimate` sent."""
-    bound = cramer_rao_bound(paths, estimate.soundings, system, snr_db)
+    bound = cramer_rao_bound(paths, getattr(estimate, "soundings", ()), system, snr_db)
     if "parameters" not in metrics:
         return {"nmse": bound.nmse}
     return {"nmse": bound.nmse} | _per_path(
@@ -53,7 +64,7 @@ def score_bound(
 
 
 def score_efficiency(
-    found: Channel, channel: Batch, system: System, snr_db: float, streams: int
+    found: Channel, channel: Batch, system: System, snr_db: float | Tensor, streams: int
 ) -> Scores:
     """Spectral efficiency, and how far it falls short of perfect knowledge on the same link."""
     best = spectral_efficiency(channel, channel, system, snr_db, streams)
@@ -61,6 +72,16 @@ def score_efficiency(
         return {"spectral_efficiency": best}
     rate = spectral_efficiency(found, channel, system, snr_db, streams)
     return {"spectral_efficiency": rate, "spectral_efficiency_loss": best - rate}
+
+
+def _mean_snr(
+    channel: Batch, soundings: list[Sounding], system: System, snr_db: float | Tensor
+) -> Tensor:
+    """The received SNR, as a mean over the symbols of several rounds."""
+    total = count_symbols(soundings, system)
+    shares = [count_symbols([each], system) / total for each in soundings]
+    snrs = torch.stack([received_snr(channel, each, system, snr_db) for each in soundings], 1)
+    return snrs @ snrs.new_tensor(shares)
 
 
 def _per_path(mask: Tensor, ud: Tensor, bs: Tensor, delay: Tensor) -> Scores:

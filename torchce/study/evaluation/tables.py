@@ -9,7 +9,6 @@ from torchce.study.evaluation.results import Row
 _PLAIN = {
     "parameters": ("count_exact",),
     "cost": (
-        "overhead",
         "feedback_bits",
         "storage",
         "operations",
@@ -25,9 +24,11 @@ def results_table(rows: Sequence[Row], metrics: Sequence[str]) -> str:
     shown = []
     for row in rows:
         line = {key: row[key] for key in ("estimator", "case", "num_paths", "snr_db", "trials")}
+        line["overhead"] = row.get("overhead")
         for quantity in (each for each in QUANTITIES if each.metric in metrics):
             for statistic in ("mean", "median") if quantity.unit else ("mean",):
                 line[quantity.columns(statistic)[0]] = _cell(row, quantity, statistic)
+        line["gain_db"] = None if row.get("gain_db") is None else f"{row['gain_db']:+.2f}"
         plain = ["paths_found", *(key for metric in metrics for key in _PLAIN.get(metric, ()))]
         shown.append(line | {key: row.get(key) for key in plain})
     notes = dict.fromkeys(f"{row['estimator']}: {row['note']}" for row in rows if row.get("note"))

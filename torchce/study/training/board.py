@@ -56,7 +56,7 @@ class Board:
             writer = self._writers[name]
             writer.add_scalar("loss/validation", each.metrics["loss"].mean(), step)
             curves = {"nmse_median_db": median_db(each), "nmse_db": mean_db(each)}
-            for metric in each.metrics.keys() - {"loss", "nmse"}:
+            for metric in each.metrics.keys() - {"loss", "nmse", "overhead"}:
                 curves[metric] = each.metrics[metric].mean(1).tolist()
             for metric, curve in curves.items():
                 for point, value in zip(each.snr_db, curve, strict=True):

@@ -62,11 +62,11 @@ def beam_gains(
 ) -> dict[str, Tensor]:
     """The power gain towards `directions [N, 2]`, as a mean over symbols or whitened outputs.
 
-    The uplink's beams are left out, because they follow each link's own paths.
+    The uplink's beams and later rounds are left out, because they follow each link's own paths.
     """
     ud, bs = (steering(directions, array) for array in (system.ud_array, system.bs_array))
     gains = {}
-    for sounding in soundings:
+    for sounding in reversed(soundings):
         combiner = sounding.combiner @ whitener(sounding.combiner).mH
         if sounding.uplink:
             gains["BS listens"] = _mean_gain(combiner, bs.conj())

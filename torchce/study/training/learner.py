@@ -1,4 +1,4 @@
-"""The Lightning module: one optimiser step through the whole closed loop."""
+"""The Lightning module: one optimiser step through the whole scheme."""
 
 import math
 from collections import defaultdict
@@ -8,13 +8,13 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.radio.combiners import HybridCombiner
 from torchce.radio.phase_shifters import PhaseShifterNetwork
 from torchce.radio.pilots import Pilots
 from torchce.radio.precoders import MultiBeamPrecoder
 from torchce.receivers.threshold import Threshold
-from torchce.study.training.trials import Scheme, Trials
+from torchce.study.scorer import Scheme
+from torchce.study.training.trials import Trials
 
 _KINDS: dict[type, str] = {
     PhaseShifterNetwork: "phases",
@@ -31,13 +31,13 @@ class Learner(LightningModule):
     So the weights, Adam's moments and one number are all that a run needs to resume exactly.
 
     Attributes:
-        estimator: The closed loop that learns.
+        estimator: The scheme that learns.
         optimizer: Adam, with a group for each kind of parameter.
         last_loss: The latest step's, averaged over the processes.
         last_norm: The norm of its gradient before clipping.
     """
 
-    def __init__(self, estimator: ClosedLoopEstimator, trials: Trials) -> None:
+    def __init__(self, estimator: nn.Module, trials: Trials) -> None:
         super().__init__()
         self.estimator, self.trials, self.config = estimator.train(), trials, trials.config
         self.last_loss = self.last_norm = math.nan
@@ -48,8 +48,8 @@ class Learner(LightningModule):
                 groups[_KINDS.get(type(owner), "other")].append(parameter)
         if not any(getattr(self.config.rates, kind) for kind in groups):
             raise ValueError(
-                "nothing would learn: name parts in scheme.design.learn, or give a part of "
-                "your own with parameters, and leave their rates above 0"
+                "nothing would learn: name parts in scheme.design.learn, or give a part or "
+                "a model with parameters, and leave their rates above 0"
             )
         self._learning = [parameter for group in groups.values() for parameter in group]
         self.optimizer = torch.optim.Adam(

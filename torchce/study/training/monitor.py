@@ -7,12 +7,13 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from tqdm import tqdm
 
+from torchce.study.scorer import Scheme
 from torchce.study.training.board import Board
 from torchce.study.training.config import LEARNED, START
 from torchce.study.training.folder import Folder
 from torchce.study.training.learner import Learner
 from torchce.study.training.report import median_db
-from torchce.study.training.trials import Scheme, Scores
+from torchce.study.training.trials import Scores
 
 
 class Monitor(Callback):
@@ -69,7 +70,7 @@ class Monitor(Callback):
     def _record(self, step: int, learned: Scores) -> None:
         scores, loss = {LEARNED: learned, **self._fixed_scores}, learned.metrics["loss"].mean()
         if self._board is not None:
-            self._board.validation(step, scores, self._learner.estimator.system)
+            self._board.validation(step, scores, self._learner.trials.system)
         self._folder.record(step, float(loss), write=self._board is not None)
         if self._board is not None:
             medians = (f"{k} {statistics.mean(median_db(v)):.1f}" for k, v in scores.items())

@@ -1,6 +1,7 @@
 """One training run, from its config to the test of its best checkpoint."""
 
 import copy
+from collections import Counter
 from contextlib import closing
 
 import torch
@@ -10,16 +11,18 @@ from torchce.estimators.checkpoint import load_estimator
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.export import export_design
 from torchce.study.evaluation.results import write_results
+from torchce.study.evaluation.tables import results_table
 from torchce.study.schema import SchemeConfig, build_system
 from torchce.study.schemes import build_scheme
+from torchce.study.scorer import Scheme
 from torchce.study.seeds import seed_for
 from torchce.study.training.config import LEARNED, START, TrainConfig
 from torchce.study.training.engine import build_trainer, fit
 from torchce.study.training.folder import Folder
 from torchce.study.training.learner import Learner
 from torchce.study.training.monitor import Monitor
-from torchce.study.training.report import result_rows, result_table
-from torchce.study.training.trials import Scheme, Trials
+from torchce.study.training.report import result_rows
+from torchce.study.training.trials import Trials
 from torchce.system import System
 
 
@@ -27,9 +30,8 @@ def run(config: TrainConfig) -> None:
     """Trains, validates, and tests `best.ckpt` beside the untrained start and the baselines."""
     system = build_system(config.system)
     start = _scheme("scheme", config.scheme, config, system)
-    if not isinstance(start.estimator, ClosedLoopEstimator):
-        raise TypeError(f"only a closed loop can train, got {type(start.estimator).__name__}")
-    if start.known_count and "threshold" in start.estimator.design.learn:
+    loop = start.estimator if isinstance(start.estimator, ClosedLoopEstimator) else None
+    if start.known_count and loop is not None and "threshold" in loop.design.learn:
         raise ValueError(
             "the threshold cannot learn with scheme.known_count=true, which never uses it; "
             "leave it out of scheme.design.learn"
@@ -38,8 +40,8 @@ def run(config: TrainConfig) -> None:
     for name, baseline in config.baselines.items():
         fixed[name] = _scheme(f"baselines.{name}", baseline, config, system)
     estimator = copy.deepcopy(start.estimator)
-    if not estimator.own_parts:
-        estimator.requires_grad_()  # One from a checkpoint comes frozen.
+    if not (config.scheme.parts or config.scheme.model):
+        estimator.requires_grad_()  # One from a checkpoint alone comes frozen.
 
     learner = Learner(estimator, Trials(config, system))
     folder = Folder(config, learner)
@@ -67,10 +69,9 @@ def _scheme(key: str, scheme: SchemeConfig, config: TrainConfig, system: System)
 
 
 def _announce(learner: Learner, folder: Folder) -> None:
-    sizes = {
-        name: sum(each.numel() for each in part.parameters() if each.requires_grad)
-        for name, part in learner.estimator.named_children()
-    }
+    sizes: Counter[str] = Counter()
+    for name, parameter in learner.estimator.named_parameters():
+        sizes[name.partition(".")[0]] += parameter.numel() * parameter.requires_grad
     parts = ", ".join(f"{name} ({size:,})" for name, size in sizes.items() if size)
     print(f"parameters: {parts}\nchannels: {learner.trials.channels}")
     print(f"watch: tensorboard --logdir {folder.path / 'tensorboard'}", flush=True)
@@ -93,10 +94,10 @@ def _test(trainer: Trainer, learner: Learner, fixed: dict[str, Scheme], folder: 
     schemes = {LEARNED: learned, **fixed}
     scores = {name: trials.score(each, "test", trainer, name) for name, each in schemes.items()}
     if trainer.is_global_zero:
-        rows = result_rows(scores, trials.test_groups())
+        rows = result_rows(schemes, scores, trials)
         write_results(folder.path / "test.csv", rows)
         print(
-            f"{result_table(rows)}\n[ ] is the 95% confidence interval; gain_db is the learned "
-            "scheme's lead in the median\n"
+            f"{results_table(rows, trials.scorer.metrics)}\n"
+            "gain_db is the learned scheme's lead in the median\n"
             f"{folder.path} holds best.ckpt, last.ckpt, test.csv, design.npz and design.mat"
         )

@@ -4,29 +4,30 @@ from dataclasses import dataclass
 
 import torch
 from lightning.pytorch import Trainer
-from torch import Tensor, nn
+from torch import Tensor
 from tqdm import tqdm
 
+from torchce.channel.paths import Paths
 from torchce.estimators.estimate import Estimate
-from torchce.metrics.efficiency import spectral_efficiency
-from torchce.metrics.nmse import nmse
 from torchce.radio.sounding import Sounding
-from torchce.study.channels import Batch, Channels, true_count
+from torchce.study.channels import Batch, Channels
 from torchce.study.command import choose_dtype
+from torchce.study.scorer import Scheme, Scorer
 from torchce.study.seeds import generator_for, seed_for
 from torchce.study.training.config import HeldOut, TrainConfig
 from torchce.system import System
 
 # Keeps the logarithm finite for a link that is recovered exactly.
 _LOWEST_NMSE = 1e-12
-
-
-@dataclass(frozen=True)
-class Scheme:
-    """An estimator, and whether it is told the number of paths."""
-
-    estimator: nn.Module
-    known_count: bool
+# All that a scheme may be scored by here, in an order that the processes agree on.
+_SCORES = (
+    "loss",
+    "nmse",
+    "paths_found",
+    "overhead",
+    "spectral_efficiency",
+    "spectral_efficiency_loss",
+)
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,7 @@ class Scores:
 
     Attributes:
         snr_db: The points.
-        metrics: `loss`, `nmse`, `paths_found` and, if it is the loss, `spectral_efficiency`, each
-            `[points, trials]` on the CPU.
+        metrics: The `loss` and the scorer's scores, each `[points, trials]` on the CPU.
         soundings: Those of this process's last batch.
     """
 
@@ -51,8 +51,8 @@ class Trials:
     def __init__(self, config: TrainConfig, system: System) -> None:
         self.config, self.system = config, system
         self.channels = Channels(config.channel, system, choose_dtype(config.precision))
-        self._names = ["loss", "nmse", "paths_found"]
-        self._names += ["spectral_efficiency"] * (config.loss == "spectral_efficiency")
+        metrics = ["nmse"] + ["spectral_efficiency"] * (config.loss == "spectral_efficiency")
+        self.scorer = Scorer(system, metrics, config.streams)
         # An empty split or a wrong count should show before any training.
         for split in ("train", "validation", "test"):
             self.channels.take(0, 1, generator_for(config.seed), config.num_paths, split)
@@ -73,8 +73,9 @@ class Trials:
         """Runs `"validation"` or `"test"`. Processes share the batches; each gets all scores."""
         config, device = self.config, trainer.strategy.root_device
         held: HeldOut = getattr(config, split)
-        size = (len(self._names), len(held.snr_db), held.trials)
+        size = (len(_SCORES), len(held.snr_db), held.trials)
         values = torch.zeros(size, dtype=torch.float64, device=device)
+        given = torch.zeros(len(_SCORES), device=device)
         starts = range(0, held.trials, held.batch_size)[trainer.global_rank :: trainer.world_size]
         soundings: tuple[Sounding, ...] = ()
         was_training = scheme.estimator.training
@@ -87,14 +88,25 @@ class Trials:
             for point, snr_db in enumerate(held.snr_db):
                 key = (config.seed, split, start, snr_db)
                 estimate, metrics = self._run(scheme, channel.to(device), snr_db, key)
-                rows = [metrics[name].double() for name in self._names]
-                values[:, point, start : start + count] = torch.stack(rows)
-                soundings = estimate.soundings
+                for row, name in enumerate(_SCORES):
+                    if name in metrics:
+                        values[row, point, start : start + count], given[row] = metrics[name], 1
+                soundings = getattr(estimate, "soundings", ())
         scheme.estimator.train(was_training)
-        values = trainer.strategy.reduce(values, reduce_op="sum").cpu()
+        values, given = (trainer.strategy.reduce(it, reduce_op="sum") for it in (values, given))
         if not values.isfinite().all():
             raise ValueError(f"the {split} of {label} gave a score that is not finite")
-        return Scores(held.snr_db, dict(zip(self._names, values, strict=True)), soundings)
+        metrics = {name: values[row].cpu() for row, name in enumerate(_SCORES) if given[row]}
+        return Scores(held.snr_db, metrics, soundings)
+
+    def test_paths(self) -> float | None:
+        """The mean number of paths of a test link, as `evaluate.py` states it."""
+        stored, count = self.channels.stored, self.config.num_paths
+        if isinstance(stored, Paths):
+            return round(float(stored.num_paths[self.channels.links("test")].double().mean()), 2)
+        if stored is not None:
+            return None
+        return count if isinstance(count, int) else sum(count) / 2
 
     def test_groups(self) -> Tensor | None:
         """For a file: a number for each trial of the test, shared by related and repeated links."""
@@ -106,22 +118,13 @@ class Trials:
 
     def _run(
         self, scheme: Scheme, channel: Batch, snr_db: float | Tensor, key: tuple
-    ) -> tuple[Estimate, dict[str, Tensor]]:
-        system = self.system
+    ) -> tuple[Estimate | None, dict[str, Tensor]]:
         # A part of the user's own may draw from the global generator, as dropout does.
         torch.manual_seed(seed_for(*key, "parts"))
         device = (channel if isinstance(channel, Tensor) else channel.num_paths).device
-        estimate = scheme.estimator(
-            channel,
-            snr_db,
-            generator=generator_for(*key, "noise", device=device),
-            num_paths=true_count(channel, system) if scheme.known_count else None,
-        )
-        error = nmse(estimate.channel, channel, system)
-        # In decibels, a link that fails weighs no more than one that does well.
-        metrics = {"loss": 10 * (error + _LOWEST_NMSE).log10(), "nmse": error}
+        noise = generator_for(*key, "noise", device=device)
+        estimate, scores = self.scorer.score(scheme, channel, snr_db, noise)
         if self.config.loss == "spectral_efficiency":
-            streams = self.config.streams
-            rate = spectral_efficiency(estimate.channel, channel, system, snr_db, streams)
-            metrics |= {"loss": -rate, "spectral_efficiency": rate}
-        return estimate, metrics | {"paths_found": estimate.num_paths}
+            return estimate, scores | {"loss": -scores["spectral_efficiency"]}
+        # In decibels, a link that fails weighs no more than one that does well.
+        return estimate, scores | {"loss": 10 * (scores["nmse"] + _LOWEST_NMSE).log10()}
