@@ -31,11 +31,8 @@ def test_lists_from_a_config_give_an_equal_hashable_system():
     ("settings", "cause"),
     [
         ({"ud_sub_array": (8, 13)}, r"ud_sub_array=\(8, 13\) is larger than ud_array"),
-        ({"bs_rf_chains": 1}, "bs_rf_chains must be from 2"),
-        ({"downlink_smoothing": (2, 8)}, r"downlink_smoothing=\(2, 8\) must be smaller"),
+        ({"ud_array": (1, 1), "ud_rf_chains": 2}, "ud_rf_chains must be from 1 to the 1 antennas"),
         ({"subcarrier_smoothing": 128}, "subcarrier_smoothing must be an integer from 1 to 127"),
-        ({"max_paths": 43}, "more paths than can be identified.*at most 42"),
-        ({"uplink_symbols": 1}, "every pairing fits"),
         ({"bs_array": 12}, "bs_array must be a pair"),
         ({"phase_bits": 2.5}, "phase_bits must be an integer"),
         ({"bandwidth": float("nan")}, "bandwidth must be a finite number"),

@@ -1,11 +1,24 @@
 """Every setting of the link, validated in one place."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from torchce.checks import check_integer, check_positive
+
+# Far above real use. They turn a slip of the finger into an error, before it fills the memory.
+_MOST = {
+    "subcarriers": 2**16,
+    "bs_rf_chains": 2**10,
+    "ud_rf_chains": 2**10,
+    "downlink_symbols": 2**12,
+    "uplink_symbols": 2**12,
+    "users": 2**12,
+    "max_paths": 2**10,
+}
+_MOST_ANTENNAS = 2**14
+_MOST_ENTRIES = 2**26
 
 
 class End(NamedTuple):
@@ -14,15 +27,21 @@ class End(NamedTuple):
     array: tuple[int, int]
     sub_array: tuple[int, int]
     rf_chains: int
+    spacing: tuple[float, float] = (0.5, 0.5)
 
     @property
     def antennas(self) -> int:
         return math.prod(self.array)
 
     @property
+    def stretch(self) -> tuple[float, float]:
+        """The phase step between antennas over the direction: the spacing in half wavelengths."""
+        return 2 * self.spacing[0], 2 * self.spacing[1]
+
+    @property
     def streams(self) -> int:
-        """Outputs a slot under Algorithm 1, which spends one RF chain on cancelling."""
-        return self.rf_chains - 1
+        """Outputs a slot under Algorithm 1, which spends one of several RF chains on cancelling."""
+        return max(self.rf_chains - 1, 1)
 
     @property
     def slots(self) -> int:
@@ -35,10 +54,18 @@ class System:
     """A wideband link between a base station (BS) and user devices (UD), both with hybrid arrays.
 
     The defaults are the paper's. Pairs are (horizontal, vertical). Change a setting with
-    `dataclasses.replace`.
+    `dataclasses.replace`. A scheme checks its own needs, and refuses a link that it cannot serve.
+
+    A sub-array, a number of RF chains or a smoothing that has its default value, and is too large
+    for the array, becomes what fits. The sub-array keeps up to 64 antennas, so a line of 32 is
+    used whole. `dataclasses.replace` starts from the values that were fitted.
+
+    The limits are 16,384 antennas and 1,024 RF chains at each end, 65,536 subcarriers, 4,096
+    symbols a slot, 4,096 users and 1,024 paths. A link's samples, its combiners, its training
+    blocks and the responses of its paths may each hold 2^26 numbers.
 
     Attributes:
-        bs_array: Antennas of the BS, half a wavelength apart.
+        bs_array: Antennas of the BS. A line array is `(N, 1)` or `(1, N)`.
         ud_array: Antennas of the UD.
         bs_sub_array: The part of the BS's array that Algorithm 1 turns into a digital one.
         ud_sub_array: The same at the UD.
@@ -62,6 +89,10 @@ class System:
         downlink_smoothing: Shifts of the UD's spatial smoothing.
         uplink_smoothing: Shifts of the BS's spatial smoothing.
         subcarrier_smoothing: Shifts of the BS's smoothing over subcarriers. `None` is half of them.
+        bs_spacing: The distance between the BS's antennas, in wavelengths.
+        ud_spacing: The same at the UD.
+        pilot_subcarriers: The subcarriers that are sounded, as indices from 0 at the lowest
+            frequency. `None` is all of them. Estimates cover the whole grid.
     """
 
     bs_array: tuple[int, int] = (12, 12)
@@ -85,22 +116,30 @@ class System:
     downlink_smoothing: tuple[int, int] = (2, 2)
     uplink_smoothing: tuple[int, int] = (2, 2)
     subcarrier_smoothing: int | None = None
+    bs_spacing: tuple[float, float] = (0.5, 0.5)
+    ud_spacing: tuple[float, float] = (0.5, 0.5)
+    pilot_subcarriers: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
         self._check_values()
-        self._check_end("ud", self.ud, "downlink_smoothing")
-        self._check_end("bs", self.bs, "uplink_smoothing")
-        self.check_paths("max_paths", self.max_paths)
+        for name, direction in (("ud", "downlink"), ("bs", "uplink")):
+            self._fit_defaults(name, direction)
+            self._check_end(name, direction)
 
     @property
     def bs(self) -> End:
         """The BS's hardware."""
-        return End(self.bs_array, self.bs_sub_array, self.bs_rf_chains)
+        return End(self.bs_array, self.bs_sub_array, self.bs_rf_chains, self.bs_spacing)
 
     @property
     def ud(self) -> End:
         """The UD's hardware."""
-        return End(self.ud_array, self.ud_sub_array, self.ud_rf_chains)
+        return End(self.ud_array, self.ud_sub_array, self.ud_rf_chains, self.ud_spacing)
+
+    @property
+    def pilots(self) -> Sequence[int]:
+        """`pilot_subcarriers`, with its default filled in."""
+        return self.pilot_subcarriers or range(self.subcarriers)
 
     @property
     def overhead(self) -> int:
@@ -162,47 +201,80 @@ class System:
     def _taps(self) -> int:
         return self.delay_taps or max(self._prefix // 2, 1)
 
-    def _check_values(self) -> None:
-        def keep(name: str, check: Any, *limits: int) -> None:
-            object.__setattr__(self, name, check(name, getattr(self, name), *limits))
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
 
-        def keep_optional(name: str, maximum: int) -> None:
+    def _check_values(self) -> None:
+        def keep(name: str, check: Callable, *arguments: Any) -> None:
+            self._set(name, check(name, getattr(self, name), *arguments))
+
+        def keep_optional(name: str, check: Callable, *arguments: Any) -> None:
             if getattr(self, name) is not None:
-                keep(name, check_integer, 1, maximum)
+                keep(name, check, *arguments)
 
         for name in ("bs_array", "ud_array", "bs_sub_array", "ud_sub_array"):
-            keep(name, _check_pair, 2)
+            keep(name, _check_pair, check_integer)
         for name in ("downlink_smoothing", "uplink_smoothing"):
-            keep(name, _check_pair, 1)
-        for name in ("bs_rf_chains", "ud_rf_chains", "downlink_symbols", "uplink_symbols"):
-            keep(name, check_integer)
+            keep(name, _check_pair, check_integer)
+        for name in ("bs_spacing", "ud_spacing"):
+            keep(name, _check_pair, check_positive)
+        for name, most in _MOST.items():
+            keep(name, check_integer, 2 if name == "subcarriers" else 1, most)
         for name in ("bandwidth", "carrier_frequency", "tx_power"):
             keep(name, check_positive)
-        keep("users", check_integer)
-        keep("max_paths", check_integer)
-        keep("subcarriers", check_integer, 2)
-        keep_optional("phase_bits", 32)
-        keep_optional("feedback_bits", 32)
-        keep_optional("subcarrier_smoothing", self.subcarriers - 1)
-        keep_optional("cyclic_prefix", self.subcarriers - 1)
-        keep_optional("delay_taps", self._prefix)
+        keep_optional("phase_bits", check_integer, 1, 32)
+        keep_optional("feedback_bits", check_integer, 1, 32)
+        keep_optional("subcarrier_smoothing", check_integer, 1, self.subcarriers - 1)
+        keep_optional("cyclic_prefix", check_integer, 1, self.subcarriers - 1)
+        keep_optional("delay_taps", check_integer, 1, self._prefix)
+        keep_optional("pilot_subcarriers", _check_indices, self.subcarriers)
 
-    def _check_end(self, name: str, end: End, smoothing_name: str) -> None:
+    def _fit_defaults(self, name: str, direction: str) -> None:
+        def fit(setting: str, value: Any) -> None:
+            if getattr(self, setting) == getattr(System, setting):
+                self._set(setting, value)
+
+        width, height = getattr(self, f"{name}_array")
+        fit(f"{name}_rf_chains", min(4, width * height))
+        fit(
+            f"{name}_sub_array",
+            (min(width, 64 // min(height, 8)), min(height, 64 // min(width, 8))),
+        )
+        sub_array = getattr(self, f"{name}_sub_array")
+        fit(f"{direction}_smoothing", tuple(2 if size > 2 else 1 for size in sub_array))
+
+    def _check_end(self, name: str, direction: str) -> None:
+        end: End = getattr(self, name)
+        if end.antennas > _MOST_ANTENNAS:
+            raise ValueError(
+                f"{name}_array={end.array} has {end.antennas:,} antennas; "
+                f"the limit is {_MOST_ANTENNAS:,}"
+            )
         if any(sub > full for sub, full in zip(end.sub_array, end.array, strict=True)):
             raise ValueError(
                 f"{name}_sub_array={end.sub_array} is larger than {name}_array={end.array}; "
                 "the sub-array must fit inside the array"
             )
-        if not 2 <= end.rf_chains <= end.antennas:
+        if end.rf_chains > end.antennas:
             raise ValueError(
-                f"{name}_rf_chains must be from 2 (Algorithm 1 spends one RF chain on cancelling) "
-                f"to the {end.antennas} antennas, got {end.rf_chains}"
+                f"{name}_rf_chains must be from 1 to the {end.antennas} antennas, "
+                f"got {end.rf_chains}"
             )
-        smoothing = getattr(self, smoothing_name)
-        if any(shifts >= size for shifts, size in zip(smoothing, end.sub_array, strict=True)):
+        array, symbols = f"{name}_array", f"{direction}_symbols"
+        sent = "uplink_symbols" if name == "ud" else "downlink_symbols"
+        self._check_product("samples", "subcarriers", f"{name}_sub_array", symbols)
+        self._check_product("samples", "subcarriers", f"{name}_rf_chains", symbols)
+        self._check_product("combiners", array, f"{name}_sub_array")
+        self._check_product("training blocks", array, sent, "users")
+        self._check_product("path responses", "subcarriers", symbols, "max_paths")
+
+    def _check_product(self, what: str, *names: str) -> None:
+        values = {name: getattr(self, name) for name in names}
+        size = math.prod(math.prod(it) if isinstance(it, tuple) else it for it in values.values())
+        if size > _MOST_ENTRIES:
+            settings = " x ".join(f"{name}={value}" for name, value in values.items())
             raise ValueError(
-                f"{smoothing_name}={smoothing} must be smaller than "
-                f"{name}_sub_array={end.sub_array} along each axis, to leave two antennas"
+                f"{settings} gives {what} of {size:,} numbers; the limit is {_MOST_ENTRIES:,}"
             )
 
 
@@ -219,8 +291,26 @@ def identifiable_paths(sizes: Sequence[int], smoothing: Sequence[int], snapshots
     return min(equations, 2 * snapshots * math.prod(smoothing))
 
 
-def _check_pair(name: str, value: Any, minimum: int) -> tuple[int, int]:
+def _check_pair(name: str, value: Any, check: Callable) -> tuple:
+    value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:
         raise ValueError(f"{name} must be a pair (horizontal, vertical), got {value!r}")
-    horizontal, vertical = (check_integer(f"each entry of {name}", n, minimum) for n in value)
-    return horizontal, vertical
+    return tuple(check(f"each entry of {name}", entry) for entry in value)
+
+
+def _check_indices(name: str, value: Any, size: int) -> tuple[int, ...]:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        raise ValueError(f"{name} must be a list of indices from 0 to {size - 1}, got {value!r}")
+    indices: set[int] = set()
+    for entry in value:
+        entry = entry.tolist() if hasattr(entry, "tolist") else entry
+        index = check_integer(
+            f"each entry of {name} (0 is the lowest frequency)", entry, 0, size - 1
+        )
+        if index in indices:
+            raise ValueError(f"{name} holds {index} twice; it lists indices, and is no mask")
+        indices.add(index)
+    if not indices:
+        raise ValueError(f"{name} is empty; name at least one subcarrier, or give None for all")
+    return tuple(sorted(indices))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchce.channel.factors import Factors
-from torchce.channel.steering import steering
+from torchce.channel.steering import array_response
 from torchce.checks import check_finite, check_shape
 from torchce.system import System
 
@@ -18,7 +18,7 @@ class GridPaths:
 
     Attributes:
         gain: Complex, `[B, K, L]`.
-        ud: Spatial frequencies `(mu, nu)` at the UD, `[B, K or 1, L, 2]`. A second axis of 1
+        ud: Directions `(mu, nu)` at the UD, `[B, K or 1, L, 2]`. A second axis of 1
             serves every subcarrier.
         bs: The same at the BS.
         mask: Boolean `[B, K or 1, L]`, true for the atoms that exist.
@@ -59,7 +59,7 @@ class GridPaths:
         ud, bs = (a.to(dtype.to_real()).where(self.mask[..., None], 0) for a in (self.ud, self.bs))
         check_finite(gain=gain, ud=ud, bs=bs)
         return Factors(
-            steering(ud, system.ud_array), gain, steering(bs, system.bs_array), self.subcarriers
+            array_response(ud, system.ud), gain, array_response(bs, system.bs), self.subcarriers
         )
 
     def frequency_response(self, system: System) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchce.channel.factors import Factors
 from torchce.channel.paths import Paths
-from torchce.channel.steering import phasor, steering
+from torchce.channel.steering import array_response, phasor
 from torchce.checks import check_shape
 from torchce.draw import Draw
 from torchce.system import System, check_system
@@ -67,9 +67,9 @@ class ImpairedPaths:
         ideal = paths.factors(system)
         ud, bs = ideal.ud, ideal.bs
         if self.beam_squint:
-            stretch = _relative_frequencies(system, paths.delay)[:, None, None]
-            ud = steering(paths.ud[:, None] * stretch, system.ud_array)
-            bs = steering(paths.bs[:, None] * stretch, system.bs_array)
+            squint = _relative_frequencies(system, paths.delay)[:, None, None]
+            ud = array_response(paths.ud[:, None] * squint, system.ud)
+            bs = array_response(paths.bs[:, None] * squint, system.bs)
         ud_error, bs_error = (e.to(ud)[:, None, :, None] for e in (self.ud_error, self.bs_error))
         return Factors(ud * ud_error, ideal.gain, bs * bs_error.conj())
 
@@ -96,7 +96,7 @@ def impair(
     Args:
         paths: The channel between ideal arrays.
         system: The link.
-        beam_squint: Whether the antennas are half a wavelength apart only at
+        beam_squint: Whether the antennas' spacing, in wavelengths, holds only at
             `system.carrier_frequency`, the centre of the band. The array responses then take
             `system.subcarriers` times the memory.
         gain_error_db: The standard deviation of an antenna's Gaussian gain error.

@@ -11,8 +11,8 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 from torchce.channel.factors import Factors
 from torchce.channel.steering import (
     angles_to_direction,
+    array_response,
     direction_to_angles,
-    steering,
     vandermonde,
 )
 from torchce.checks import check_finite, check_shape
@@ -32,8 +32,9 @@ class Paths:
     Attributes:
         gain: Complex, `[B, L]`.
         delay: In seconds, `[B, L]`.
-        ud: Spatial frequencies `(mu, nu)` at the UD, `[B, L, 2]`.
-        bs: Spatial frequencies `(mu, nu)` at the BS, `[B, L, 2]`.
+        ud: The direction `(mu, nu)` at the UD, `[B, L, 2]`: pi times its cosines to the array's
+            axes, whatever the spacing. The phase step between antennas is `2 spacing (mu, nu)`.
+        bs: The same at the BS.
         mask: Boolean `[B, L]`, true for the paths that exist; all of them by default. What
             stands under a false entry is ignored, NaN too.
     """
@@ -150,9 +151,9 @@ class Paths:
         paths = self.to(dtype or self.dtype).cleared()
         turn = vandermonde(system.phase_slope * paths.delay, system.subcarriers)
         return Factors(
-            steering(paths.ud, system.ud_array)[:, None],
+            array_response(paths.ud, system.ud)[:, None],
             paths.gain[:, None] * turn,
-            steering(paths.bs, system.bs_array)[:, None],
+            array_response(paths.bs, system.bs)[:, None],
         )
 
     def frequency_response(self, system: System) -> Tensor:

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchce.system import End
+
 
 def phasor(phase: Tensor) -> Tensor:
     """`exp(j phase)`."""
@@ -21,11 +23,28 @@ def steering(direction: Tensor, array: tuple[int, int]) -> Tensor:
     """Unit-modulus responses of a planar array, whose horizontal index runs fastest.
 
     Shape:
-        direction: `[..., L, 2]` as `(mu, nu)`. The output is `[..., antennas, L]`.
+        direction: `[..., L, 2]`, the phase steps between antennas along each axis. At half a
+            wavelength they are `(mu, nu)`. The output is `[..., antennas, L]`.
     """
     horizontal = vandermonde(direction[..., 0], array[0])
     vertical = vandermonde(direction[..., 1], array[1])
     return (vertical[..., :, None, :] * horizontal[..., None, :, :]).flatten(-3, -2)
+
+
+def array_response(direction: Tensor, end: End) -> Tensor:
+    """`steering` for the array of `end`, at its spacing, towards `(mu, nu)`."""
+    return steering(direction_to_steps(direction, end), end.array)
+
+
+def direction_to_steps(direction: Tensor, end: End) -> Tensor:
+    """The phase steps between antennas, `2 spacing (mu, nu)`; both are `[..., 2]`."""
+    return direction if end.stretch == (1, 1) else direction * direction.new_tensor(end.stretch)
+
+
+def steps_to_direction(steps: Tensor, end: End) -> Tensor:
+    """The inverse of `direction_to_steps`, with 0 along an axis of one antenna."""
+    scale = [(size > 1) / stretch for size, stretch in zip(end.array, end.stretch, strict=True)]
+    return steps if scale == [1, 1] else steps * steps.new_tensor(scale)
 
 
 def angles_to_direction(angles: Tensor) -> Tensor:

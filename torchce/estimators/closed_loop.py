@@ -78,6 +78,7 @@ class ClosedLoopEstimator(nn.Module):
                 check_choice("the name of a part", name, PARTS)
             if not isinstance(value, kind):
                 raise TypeError(f"{name} must be a {kind.__name__}, got {type(value).__name__}")
+        system.check_paths("max_paths", system.max_paths)
         self.own_parts = tuple(parts)
         for name, part in self.design.parts(system, parts).items():
             self.add_module(name, part)

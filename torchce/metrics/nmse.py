@@ -1,9 +1,12 @@
 """The normalised mean square error (Section VI-A)."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torchce.channel.factors import Channel, Factored, Factors, factorise, precision
+from torchce.channel.pilot_grid import scored_subcarriers
 from torchce.channel.relaxed import RelaxedPaths
 from torchce.system import System, check_system
 
@@ -12,8 +15,9 @@ def nmse(estimate: Channel, channel: Channel, system: System) -> Tensor:
     """`sum_k |H_hat[k] - H[k]|_F^2 / sum_k |H[k]|_F^2` for each link: `[B]`, linear.
 
     It is differentiable, and makes no factored channel dense unless the other one is. An estimate
-    that covers only some subcarriers is scored on those. A link with no path scores 0 if its
-    estimate is empty too, and 1 otherwise.
+    that covers only some subcarriers is scored on those. A subcarrier that is not among
+    `system.pilot_subcarriers`, and on which the channel is null, is left out. A link with no path
+    scores 0 if its estimate is empty too, and 1 otherwise.
     """
     check_system(system)
     error = _ratio(estimate, channel, system)
@@ -32,6 +36,8 @@ def _ratio(estimate: Channel, channel: Channel, system: System) -> Tensor:
         found, true = (each.factors(system, torch.complex128) for each in (estimate, channel))
         _check_links(len(found.gain), len(true.gain))
         true = true.at(found.subcarriers)
+        if system.pilot_subcarriers is not None:
+            found = replace(found, gain=found.gain * scored_subcarriers(true, system)[..., None])
         energy = _inner(true, true)
         error = (energy - 2 * _inner(found, true) + _inner(found, found)).clamp_min(0)
     else:
@@ -54,9 +60,12 @@ def _dense_energies(estimate: Channel, channel: Channel, system: System) -> tupl
     _check_links(len(found.gain), len(true.gain))
     true = true.at(found.subcarriers)
     error = energy = true.gain.new_zeros((), dtype=torch.float64)
+    scored = None if system.pilot_subcarriers is None else scored_subcarriers(true, system)
     for start in range(0, true.gain.shape[1], 8):
         band = slice(start, start + 8)
         ours, theirs = _band(found, band, estimate), _band(true, band, channel)
+        if scored is not None:
+            ours = ours * scored[:, band, None, None]
         error = error + torch.view_as_real(ours - theirs).square().sum((1, 2, 3, 4))
         energy = energy + torch.view_as_real(theirs).square().sum((1, 2, 3, 4))
     return error, energy

@@ -1,6 +1,7 @@
 """The air, which stands between every scheme and the true channel."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -21,9 +22,10 @@ class Air:
 
         Y[k, m] = W[m]^H (H[k] X[m] + N[k, m])
 
-    The uplink has `H[k]^T`. The noise is fresh in every slot. Each block is first scaled to
-    `system.tx_power` a symbol, so no scheme gains by sending more. The air does not check that
-    phase shifters could make a matrix: build yours from `PhaseShifterNetwork`.
+    The uplink has `H[k]^T`. The noise is fresh in every slot. `Y[k]` is zero unless `k` is among
+    `system.pilot_subcarriers`. Each block is first scaled to `system.tx_power` a symbol, so no
+    scheme gains by sending more. The air does not check that phase shifters could make a matrix:
+    build yours from `PhaseShifterNetwork`.
 
     Args:
         channel: `Paths`, or a dense `[B, K, N_UD, N_BS]`. It sets device and precision.
@@ -88,7 +90,7 @@ class Air:
         given = checked_sounding(sounding, self.system, self.draw)
         check_finite(block=given.block, combiner=given.combiner)
         block = apply_power_rule(given.block, self.system.tx_power)
-        radiated = Sounding(block, given.combiner, given.uplink)
+        radiated = replace(given, block=block)
         samples = self.__propagate(radiated)
         self.soundings += (radiated,)
         self.samples += (samples,)

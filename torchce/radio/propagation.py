@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchce.channel.factors import Factors
+from torchce.channel.pilot_grid import on_pilots
 from torchce.channel.steering import phasor
 from torchce.draw import Draw
 from torchce.linalg.regularised import soft_root
@@ -60,7 +61,8 @@ def sound(channel: Factors, sounding: Sounding, noise_power: Tensor, draw: Draw)
     # Adding in place saves a pass over the samples, and as much memory as they take.
     received = received.view(len(sent), -1, sent.shape[-1]).baddbmm_(heard, sent)
     received = received.view(draw.batch, slots, streams, -1, len(code))
-    return received.mul_(code.conj_physical()).permute(0, 4, 1, 2, 3)
+    samples = received.mul_(code.conj_physical()).permute(0, 4, 1, 2, 3)
+    return on_pilots(samples, sounding.subcarriers)
 
 
 def _noise(combiner: Tensor, noise_power: Tensor, draw: Draw, length: int) -> Tensor:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchce.channel.pilot_grid import on_pilots
 from torchce.checks import as_samples, check_shape
 from torchce.draw import Draw
 from torchce.linalg.regularised import in_double, inverse_root, loaded
@@ -20,11 +21,14 @@ class Sounding:
         block: The radiated symbols `F S`, `[B or 1, slots or 1, transmit antennas, symbols]`.
         combiner: `W`, `[B or 1, slots, receive antennas, streams]`.
         uplink: Whether the UD transmits, so that the channel is `H^T`.
+        subcarriers: The indices of those that carry pilots, if not all; `Air` sets them from its
+            system. The samples of the others are zero.
     """
 
     block: Tensor
     combiner: Tensor
     uplink: bool = False
+    subcarriers: Sequence[int] | None = None
 
     def apply(self, channel: Tensor) -> Tensor:
         """The samples with no noise, `W[m]^H H[k] X[m]`, and with `H[k]^T` in the uplink.
@@ -42,7 +46,8 @@ class Sounding:
         check_shape("channel", channel, batch=self._links, **sizes)
         block, combiner = self._matrices(channel)
         arriving = torch.einsum("bkrt,bmto->bkmro", channel.mT if self.uplink else channel, block)
-        return torch.einsum("bmrs,bkmro->bkmso", combiner.conj(), arriving)
+        samples = torch.einsum("bmrs,bkmro->bkmso", combiner.conj(), arriving)
+        return on_pilots(samples, self.subcarriers)
 
     def adjoint(self, samples: Tensor) -> Tensor:
         """The adjoint of `apply`: `sum_m W[m] Y[k, m] X[m]^H`, transposed in the uplink.
@@ -57,7 +62,7 @@ class Sounding:
         block, combiner = self._matrices(samples)
         sizes = {"slots": block.shape[1], "streams": combiner.shape[3], "symbols": block.shape[3]}
         check_shape("samples", samples, batch=self._links, subcarriers=None, **sizes)
-        arriving = torch.einsum("bmrs,bkmso->bkmro", combiner, samples)
+        arriving = torch.einsum("bmrs,bkmso->bkmro", combiner, on_pilots(samples, self.subcarriers))
         channel = torch.einsum("bkmro,bmto->bkrt", arriving, block.conj())
         return channel.mT if self.uplink else channel
 
@@ -102,7 +107,13 @@ def checked_sounding(sounding: Sounding, system: System, draw: Draw) -> Sounding
             f"{chains} RF chains"
         )
     block, combiner = (it.to(draw.device, draw.dtype).resolve_conj() for it in (block, combiner))
-    return Sounding(block, combiner.expand(-1, slots, -1, -1), bool(sounding.uplink))
+    pilots = system.pilot_subcarriers
+    if sounding.subcarriers is not None and list(sounding.subcarriers) != list(system.pilots):
+        raise ValueError(
+            "the sounding's subcarriers are not the system's pilot_subcarriers; leave them out, "
+            "or pass the system that it was made for"
+        )
+    return Sounding(block, combiner.expand(-1, slots, -1, -1), bool(sounding.uplink), pilots)
 
 
 def count_symbols(soundings: Sequence[Sounding], system: System) -> int:
