@@ -1,12 +1,10 @@
 """Eigenvalues of general matrices, with a gradient that survives defective ones."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchce.checks import check_finite
+from torchce.linalg.differentiable import differentiable
 from torchce.linalg.regularised import check_square, identity_like, in_double, loaded, solve
 
 
@@ -16,8 +14,8 @@ def eigvals(a: Tensor) -> Tensor:
     Where the eigenvectors are dependent the true gradient is unbounded, and this one is damped.
     """
     check_square("a", a)
-    check_finite(a=a)
-    return _Eigenvalues.apply(a)
+    gradient = _gradient if a.is_complex() else lambda *given: _gradient(*given).real
+    return differentiable("eigvals", a, _decompose, gradient)[0]
 
 
 def sorted_eig(a: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,18 +33,13 @@ def sorted_eig(a: Tensor) -> tuple[Tensor, Tensor]:
     return values.gather(-1, order), vectors.take_along_dim(order[..., None, :], -1)
 
 
-class _Eigenvalues(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, a: Tensor) -> Tensor:
-        values, vectors = sorted_eig(a)
-        ctx.save_for_backward(vectors)
-        ctx.real = not a.is_complex()
-        return values
+def _decompose(a: Tensor) -> tuple[Tensor, Tensor]:
+    check_finite(a=a)
+    return sorted_eig(a)
 
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        vectors = in_double(ctx.saved_tensors[0])
-        inverse = solve(loaded(vectors.mH @ vectors, 1e-14), vectors.mH)
-        result = (inverse.mH @ (grad[..., None] * vectors.mH)).to(grad.dtype)
-        return result.real if ctx.real else result
+
+def _gradient(grad: Tensor, vectors: Tensor) -> Tensor:
+    """`V^-H diag(grad) V^H`."""
+    vectors = in_double(vectors)
+    inverse = solve(loaded(vectors.mH @ vectors, 1e-14), vectors.mH)
+    return (inverse.mH @ (grad[..., None] * vectors.mH)).to(grad.dtype)

@@ -42,11 +42,18 @@ def inverse_root(gram: Tensor, load: float) -> Tensor:
     return torch.linalg.solve_triangular(factor, identity_like(gram), upper=False)
 
 
-def check_square(name: str, matrix: Tensor) -> None:
-    """Refuses all but a batch of square matrices in single or double precision."""
+def check_matrix(name: str, matrix: Tensor, shape: str = "[..., m, n]") -> None:
+    """Refuses all but a batch of matrices in single or double precision."""
     precisions = (torch.float32, torch.float64, torch.complex64, torch.complex128)
     if not isinstance(matrix, Tensor) or matrix.dtype not in precisions:
         kind = getattr(matrix, "dtype", type(matrix).__name__)
         raise TypeError(f"{name} must be a tensor of single or double precision, got {kind}")
-    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
+    if matrix.ndim < 2:
+        raise ValueError(f"{name} must have shape {shape}, got {list(matrix.shape)}")
+
+
+def check_square(name: str, matrix: Tensor) -> None:
+    """The same for square matrices."""
+    check_matrix(name, matrix, "[..., n, n]")
+    if matrix.shape[-1] != matrix.shape[-2]:
         raise ValueError(f"{name} must have shape [..., n, n], got {list(matrix.shape)}")

@@ -1,12 +1,12 @@
 """The simultaneous Schur decomposition of Haardt and Nossek (1998)."""
 
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchce.checks import check_finite, check_integer
+from torchce.linalg.differentiable import differentiable
 from torchce.linalg.eigenvalues import sorted_eig
 from torchce.linalg.regularised import (
     check_square,
@@ -31,9 +31,9 @@ def simultaneous_schur(a: Tensor, steps: int = 8) -> tuple[Tensor, Tensor]:
     check_square("a", a)
     if a.ndim < 3 or a.is_complex():
         raise ValueError(f"a must be real with shape [..., R, n, n], got {a.dtype} {list(a.shape)}")
-    check_finite(a=a)
     precise = in_double(a)
-    vectors = _JointVectors.apply(precise, check_integer("steps", steps, 0))
+    decompose = partial(_decompose, steps=check_integer("steps", steps, 0))
+    vectors = differentiable("simultaneous_schur", precise, decompose, _gradient)[0]
     return _rotated(precise, vectors).to(a.dtype), vectors.to(a.dtype)
 
 
@@ -115,30 +115,24 @@ def _minimise(a: Tensor, steps: int) -> Tensor:
     return vectors
 
 
-class _JointVectors(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, a: Tensor, steps: int) -> Tensor:
-        vectors = _minimise(a, steps) if a.shape[-1] > 1 else torch.ones_like(a[..., 0, :, :])
-        ctx.save_for_backward(a, vectors)
-        return vectors
+def _decompose(a: Tensor, steps: int) -> tuple[Tensor, Tensor, Tensor]:
+    check_finite(a=a)
+    vectors = _minimise(a, steps) if a.shape[-1] > 1 else torch.ones_like(a[..., 0, :, :])
+    return vectors, a, vectors
 
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        a, vectors = ctx.saved_tensors
-        if a.shape[-1] < 2:
-            return torch.zeros_like(a), None
-        angles, triangles = _Angles(a), _rotated(a, vectors)
-        residual = triangles.tril(-1)
-        moves = angles.commutators(triangles)
-        hessian = (moves.tril(-1) - angles.commutators(residual)).flatten(-3) @ moves.flatten(-3).mT
-        values, axes = torch.linalg.eigh((hessian + hessian.mT) / 2)
-        tie = 1e-14 * a.square().sum((-3, -2, -1))[..., None]
-        turn = vectors.mT @ grad
-        wanted = axes.mT @ angles.lower(turn - turn.mT)[..., None]
-        skew = angles.skew((axes @ (soft_reciprocal(values, tie)[..., None] * wanted))[..., 0])
-        skew = skew[..., None, :, :]
-        result = (residual @ skew - skew @ residual) - (triangles @ skew - skew @ triangles).tril(
-            -1
-        )
-        return _rotated(result, vectors.mT), None
+
+def _gradient(grad: Tensor, a: Tensor, vectors: Tensor) -> Tensor:
+    if a.shape[-1] < 2:
+        return torch.zeros_like(a)
+    angles, triangles = _Angles(a), _rotated(a, vectors)
+    residual = triangles.tril(-1)
+    moves = angles.commutators(triangles)
+    hessian = (moves.tril(-1) - angles.commutators(residual)).flatten(-3) @ moves.flatten(-3).mT
+    values, axes = torch.linalg.eigh((hessian + hessian.mT) / 2)
+    tie = 1e-14 * a.square().sum((-3, -2, -1))[..., None]
+    turn = vectors.mT @ grad
+    wanted = axes.mT @ angles.lower(turn - turn.mT)[..., None]
+    skew = angles.skew((axes @ (soft_reciprocal(values, tie)[..., None] * wanted))[..., 0])
+    skew = skew[..., None, :, :]
+    result = residual @ skew - skew @ residual - (triangles @ skew - skew @ triangles).tril(-1)
+    return _rotated(result, vectors.mT)

@@ -1,22 +1,26 @@
 """Dominant subspaces, with gradients that survive tied values."""
 
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchce.checks import check_integer
-from torchce.linalg.regularised import check_square, soft_reciprocal
+from torchce.linalg.differentiable import differentiable
+from torchce.linalg.regularised import check_matrix, check_square, soft_reciprocal
 
 
 def signal_subspace(matrix: Tensor, rank: int) -> Tensor:
     """The `rank` leading left singular vectors: `[..., m, n]` gives `[..., m, rank]`.
 
     The gradient holds for any loss that does not depend on a vector's phase. Ties among the
-    dropped values never enter it, and any other tie contributes zero instead of NaN.
+    dropped values never enter it, and any other tie contributes zero instead of NaN. Two kept
+    values tie if they share half their digits, so a loss that depends only on the span has the
+    right gradient however close they are.
     """
-    return _SignalSubspace.apply(matrix, check_integer("rank", rank, 0, min(matrix.shape[-2:])))
+    check_matrix("matrix", matrix)
+    decompose = partial(_svd, rank=check_integer("rank", rank, 0, min(matrix.shape[-2:])))
+    return differentiable("signal_subspace", matrix, decompose, _svd_gradient)[0]
 
 
 def dominant_eigenvectors(hermitian: Tensor, rank: int) -> Tensor:
@@ -25,15 +29,20 @@ def dominant_eigenvectors(hermitian: Tensor, rank: int) -> Tensor:
     The gradient is as in `signal_subspace`.
     """
     check_square("hermitian", hermitian)
-    rank = check_integer("rank", rank, 0, hermitian.shape[-1])
-    return _DominantEigenvectors.apply(hermitian, rank)
+    decompose = partial(_eigh, rank=check_integer("rank", rank, 0, hermitian.shape[-1]))
+    return differentiable("dominant_eigenvectors", hermitian, decompose, _eigh_gradient)[0]
 
 
 def _rotation(values: Tensor, vectors: Tensor, grad: Tensor) -> Tensor:
     """`(u_i^H grad_j) / (value_j - value_i)`: how much kept vector `j` should turn towards `i`."""
     rank = grad.shape[-1]
     gaps = values[..., None, :rank] - values[..., :, None]
-    return soft_reciprocal(gaps, _resolution(values)) * (vectors.mH @ grad)
+    # For a loss of the span, the turns of two kept vectors towards each other cancel. Across a
+    # narrow gap both are huge, and what rounding leaves of them would swamp the gradient.
+    kept = torch.arange(values.shape[-1], device=values.device)[:, None] < rank
+    narrow = gaps.abs() < torch.finfo(values.dtype).eps ** 0.5 * values[..., :, None].abs()
+    weight = soft_reciprocal(gaps, _resolution(values)).masked_fill(kept & narrow, 0)
+    return weight * (vectors.mH @ grad)
 
 
 def _resolution(values: Tensor) -> Tensor:
@@ -41,39 +50,29 @@ def _resolution(values: Tensor) -> Tensor:
     return 8 * torch.finfo(values.dtype).eps * values.abs().amax(-1)[..., None, None]
 
 
-class _DominantEigenvectors(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, hermitian: Tensor, rank: int) -> Tensor:
-        values, vectors = torch.linalg.eigh(hermitian)
-        values, vectors = values.flip(-1), vectors.flip(-1)
-        ctx.save_for_backward(values, vectors)
-        return vectors[..., :rank].clone()
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        values, vectors = ctx.saved_tensors
-        half = vectors @ _rotation(values, vectors, grad) @ vectors[..., : grad.shape[-1]].mH
-        return (half + half.mH) / 2, None
+def _eigh(hermitian: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor]:
+    values, vectors = torch.linalg.eigh(hermitian)
+    values, vectors = values.flip(-1), vectors.flip(-1)
+    return vectors[..., :rank].clone(), values, vectors
 
 
-class _SignalSubspace(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, matrix: Tensor, rank: int) -> Tensor:
-        left, values, _ = torch.linalg.svd(matrix, full_matrices=False)
-        ctx.save_for_backward(matrix, left, values)
-        return left[..., :rank].clone()
+def _eigh_gradient(grad: Tensor, values: Tensor, vectors: Tensor) -> Tensor:
+    half = vectors @ _rotation(values, vectors, grad) @ vectors[..., : grad.shape[-1]].mH
+    return (half + half.mH) / 2
 
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        matrix, left, values = ctx.saved_tensors
-        # The vectors are those of `A A^H`; working at unit scale keeps its values in range.
-        scale = values[..., :1, None].where(values[..., :1, None] > 0, 1)
-        matrix, power = matrix / scale, (values / scale[..., 0]).square()
-        kept = left[..., : grad.shape[-1]]
-        # A tall matrix leaves out vectors whose value is zero.
-        outside = grad - left @ (left.mH @ grad)
-        outside = outside * soft_reciprocal(power[..., None, : grad.shape[-1]], _resolution(power))
-        turn = left @ _rotation(power, left, grad) + outside
-        return (turn @ (kept.mH @ matrix) + kept @ (turn.mH @ matrix)) / scale, None
+
+def _svd(matrix: Tensor, rank: int) -> tuple[Tensor, ...]:
+    left, values, _ = torch.linalg.svd(matrix, full_matrices=False)
+    return left[..., :rank].clone(), matrix, left, values
+
+
+def _svd_gradient(grad: Tensor, matrix: Tensor, left: Tensor, values: Tensor) -> Tensor:
+    # The vectors are those of `A A^H`; working at unit scale keeps its values in range.
+    scale = values[..., :1, None].where(values[..., :1, None] > 0, 1)
+    matrix, power = matrix / scale, (values / scale[..., 0]).square()
+    kept = left[..., : grad.shape[-1]]
+    # A tall matrix leaves out vectors whose value is zero.
+    outside = grad - left @ (left.mH @ grad)
+    outside = outside * soft_reciprocal(power[..., None, : grad.shape[-1]], _resolution(power))
+    turn = left @ _rotation(power, left, grad) + outside
+    return (turn @ (kept.mH @ matrix) + kept @ (turn.mH @ matrix)) / scale

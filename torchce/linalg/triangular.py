@@ -1,12 +1,10 @@
 """The Schur decomposition, real and complex, which PyTorch lacks."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchce.checks import check_choice, check_finite
+from torchce.linalg.differentiable import differentiable
 from torchce.linalg.eigenvalues import sorted_eig
 from torchce.linalg.regularised import check_square, identity_like, in_double
 
@@ -26,13 +24,12 @@ def schur(a: Tensor, output: str = "real") -> tuple[Tensor, Tensor]:
     """
     check_square("a", a)
     check_choice("output", output, ("real", "complex"))
-    check_finite(a=a)
     if output == "complex":
         a = a.to(torch.promote_types(a.dtype, torch.complex64))
     if a.numel() == 0:
         return a.clone(), a.clone()
     precise = in_double(a)
-    vectors, pairs = _SchurVectors.apply(precise)
+    vectors, pairs, *_ = differentiable("schur", precise, _decompose, _gradient)
     if not a.is_complex():
         vectors = vectors @ _standard_rotation(vectors.mT @ precise @ vectors, pairs)
     pivots = vectors.gather(-2, vectors.abs().argmax(-2, keepdim=True))
@@ -80,29 +77,25 @@ def _deflate(a: Tensor) -> tuple[Tensor, Tensor]:
     return vectors, pairs
 
 
-class _SchurVectors(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, a: Tensor) -> tuple[Tensor, Tensor]:
-        vectors, pairs = _deflate(a)
-        ctx.save_for_backward(a, vectors, pairs)
-        ctx.mark_non_differentiable(pairs)
-        return vectors, pairs
+def _decompose(a: Tensor) -> tuple[Tensor, ...]:
+    check_finite(a=a)
+    vectors, pairs = _deflate(a)
+    return vectors, pairs, a, vectors
 
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor, _: Tensor) -> Tensor:
-        # With dZ = Z (X - X^H), T stays triangular if T X - X T = -Z^H dA Z below the blocks.
-        a, vectors, pairs = ctx.saved_tensors
-        row, column = torch.tril_indices(a.shape[-1], a.shape[-1], -1, device=a.device)
-        free = _below(pairs)[..., row, column]
-        triangle = vectors.mH @ a @ vectors
-        sylvester = triangle[..., row[:, None], row] * (column[:, None] == column)
-        sylvester = sylvester - triangle[..., column, column[:, None]] * (row[:, None] == row)
-        sylvester = sylvester * free[..., :, None] * free[..., None, :]
-        turn = vectors.mH @ grad
-        wanted = ((turn - turn.mH)[..., row, column] * free)[..., None]
-        tie = 1e-12 * torch.linalg.matrix_norm(a)
-        inverse = torch.linalg.pinv(sylvester.mH, atol=tie, rtol=torch.zeros_like(tie))
-        result = torch.zeros_like(a)
-        result[..., row, column] = -(inverse @ wanted)[..., 0]
-        return vectors @ result @ vectors.mH
+
+def _gradient(grad: Tensor, pairs: Tensor, a: Tensor, vectors: Tensor) -> Tensor:
+    # With dZ = Z (X - X^H), T stays triangular if T X - X T = -Z^H dA Z below the blocks.
+    row, column = torch.tril_indices(a.shape[-1], a.shape[-1], -1, device=a.device)
+    free = _below(pairs)[..., row, column]
+    triangle = vectors.mH @ a @ vectors
+    sylvester = triangle[..., row[:, None], row] * (column[:, None] == column)
+    sylvester = sylvester - triangle[..., column, column[:, None]] * (row[:, None] == row)
+    sylvester = sylvester * free[..., :, None] * free[..., None, :]
+    turn = vectors.mH @ grad
+    wanted = ((turn - turn.mH)[..., row, column] * free)[..., None]
+    tie = 1e-12 * torch.linalg.matrix_norm(a)
+    inverse = torch.linalg.pinv(sylvester.mH, atol=tie, rtol=torch.zeros_like(tie))
+    entries = -(inverse @ wanted)[..., 0]
+    result = entries.new_zeros(a.shape)
+    result[..., row, column] = entries
+    return vectors @ result @ vectors.mH
