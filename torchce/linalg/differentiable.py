@@ -1,11 +1,12 @@
 """Joins a decomposition and its gradient into one operation of autograd and `torch.func`."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from torchce.linalg.precision import full_precision
 
 Decompose = Callable[[Tensor], tuple[Tensor, ...]]
 Gradient = Callable[..., Tensor]
@@ -30,11 +31,6 @@ def differentiable(
     return tuple(results)
 
 
-def _full_precision(device: torch.device) -> AbstractContextManager:
-    casts = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-    return torch.autocast(device.type, enabled=False) if casts else nullcontext()
-
-
 class _Decomposition(torch.autograd.Function):
     """The first output is a tripwire: a zero that depends on the matrix, added to its gradient.
 
@@ -47,7 +43,7 @@ class _Decomposition(torch.autograd.Function):
     def forward(
         matrix: Tensor, name: str, decompose: Decompose, gradient: Gradient
     ) -> tuple[Tensor, ...]:
-        with _full_precision(matrix.device):
+        with full_precision():
             result, *factors = decompose(matrix)
         tripwire = matrix.new_zeros(*matrix.shape[:-2], 1, 1)
         return tripwire, result, *(factor.detach() for factor in factors)
@@ -70,7 +66,7 @@ class _Decomposition(torch.autograd.Function):
         if grad is None:
             return None, None, None, None
         tripwire, *factors = ctx.saved_tensors
-        with _full_precision(grad.device):
+        with full_precision():
             return ctx.gradient(grad, *factors) + tripwire, None, None, None
 
     @staticmethod
