@@ -9,18 +9,21 @@ from torchce.channel.files import read_links
 
 
 class Scene:
-    """Three links of 3, 1 and 2 paths as `[links, paths]` with NaN padding, angles in degrees."""
+    """Links of `counts` paths as `[links, paths]` with NaN padding, angles in degrees."""
 
-    def __init__(self):
-        rng = np.random.default_rng(0)
-        self.exists = np.arange(3) < np.array([[3], [1], [2]])
+    def __init__(self, counts=(3, 1, 2), seed=0):
+        rng = np.random.default_rng(seed)
+        self.exists = np.arange(max(counts)) < np.array(counts)[:, None]
 
         def draw(low, high):
-            return np.where(self.exists, rng.uniform(low, high, (3, 3)), np.nan)
+            return np.where(self.exists, rng.uniform(low, high, self.exists.shape), np.nan)
 
         self.power_db, self.phase_deg = draw(-110, -90), draw(-180, 180)
-        self.gain = 10 ** (self.power_db / 20) * np.exp(1j * np.radians(self.phase_deg))
         self.delay = draw(1e-6, 1.1e-6)
+        # The first arrival is a line of sight, which has no phase but that of the carrier.
+        first = self.delay == np.nanmin(self.delay, 1, keepdims=True)
+        self.phase_deg[first] = (-30e9 * self.delay[first] % 1) * 360 - 360
+        self.gain = 10 ** (self.power_db / 20) * np.exp(1j * np.radians(self.phase_deg))
         self.aod_az, self.aod_el, self.aoa_az, self.aoa_el = (draw(-80, 80) for _ in range(4))
 
     def arrays(self):
@@ -56,6 +59,11 @@ class Scene:
         ):
             np.testing.assert_allclose(found[paths.mask], wanted[links][exists], 0, tolerance)
         return report
+
+
+@pytest.fixture(scope="session")
+def make_scene():
+    return Scene
 
 
 @pytest.fixture(scope="session")

@@ -11,45 +11,9 @@ import h5py
 import numpy as np
 import pytest
 import torch
-from scipy.io import savemat
 
+from tests.channel.files.writers import WRITERS, ragged
 
-def save_v73(file, arrays):
-    """MATLAB's layout: its header, reversed axes, compound complex numbers, cells by reference."""
-
-    def put(group, name, value):
-        if isinstance(value, dict):
-            inner = group.create_group(name)
-            return [put(inner, *item) for item in value.items()]
-        if value.dtype == object:
-            cells = [
-                put(root.require_group("#refs#"), f"{name}{i}", v).ref for i, v in enumerate(value)
-            ]
-            return group.create_dataset(name, data=[cells], dtype=h5py.ref_dtype)
-        value = np.atleast_2d(value).T
-        if np.iscomplexobj(value):
-            value = np.rec.fromarrays([value.real, value.imag], names="real,imag")
-        return group.create_dataset(name, data=value)
-
-    with h5py.File(file, "w", userblock_size=512) as root:
-        for item in arrays.items():
-            put(root, *item)
-    with open(file, "r+b") as stream:
-        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
-
-
-def save_hdf5(file, arrays):
-    with h5py.File(file, "w") as root:
-        root.update(arrays)
-
-
-WRITERS = {
-    "t.npz": lambda file, arrays: np.savez(file, **arrays),
-    "plain.mat": savemat,
-    "packed.mat": lambda file, arrays: savemat(file, arrays, do_compression=True),
-    "v73.mat": save_v73,
-    "t.h5": save_hdf5,
-}
 MATLAB = ["packed.mat", "v73.mat"]
 
 
@@ -60,13 +24,6 @@ def write(tmp_path):
         return tmp_path / name
 
     return write
-
-
-def ragged(scene):
-    def cells(value):
-        return np.array([row[at] for row, at in zip(value, scene.exists, strict=True)], object)
-
-    return {name: cells(value) for name, value in scene.arrays().items()}
 
 
 @pytest.mark.parametrize("name", WRITERS)

@@ -1,5 +1,6 @@
 import inspect
 import logging
+import re
 from dataclasses import fields
 
 import numpy as np
@@ -92,6 +93,40 @@ def test_the_report_accounts_for_everything_that_is_dropped():
         assert words in str(report)
 
 
+@given(st.integers(0, 1000))
+def test_a_window_that_would_lose_most_moves_to_where_a_search_keeps_the_most(seed):
+    rng = np.random.default_rng(seed)
+    gain, delay = 10 ** rng.uniform(-6, -4, (8, 6)), rng.integers(0, 12, (8, 6)) * 40.0
+    paths, report = read_links(table(gain, delay), SYSTEM, normalize=False)
+    for link, (power, at) in enumerate(zip(gain**2, delay, strict=True)):
+        kept = [power[(at >= start) & (at <= start + 160)].sum() for start in np.sort(at)]
+        wanted = kept[0] if kept[0] >= power.sum() / 2 else max(kept)
+        assert paths.gain[link].abs().square().sum() == pytest.approx(wanted, rel=1e-5, abs=0)
+        assert report.power_kept[link] == pytest.approx(wanted / power.sum())
+    assert paths.delay.max() <= 160.001e-9
+    assert bool(report.warnings) == bool(report.power_kept.min() < 0.5)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "cause"),
+    [
+        (
+            {"delay_ns": [[0, 0, 0], [0, 0, 0], [0, 200, 400]]},
+            {},
+            "the cyclic prefix.*cyclic_prefix",
+        ),
+        ({"aoa_az": [[0, 0, 0], [0, 0, 0], [0, 180, 180]]}, {}, "the UD's panel.*keep_behind"),
+        ({}, {"max_paths": 1}, "the strongest 1.*max_paths"),
+    ],
+)
+def test_a_link_that_loses_most_of_its_power_is_named_with_the_cause(change, options, cause):
+    links = table([[3, 1, 1], [3, 1, 1], [1, 1, 1]], **change)
+    _, report = read_links(links, SYSTEM, **options)
+    (warning,) = report.warnings
+    assert re.match(f"1 of 3 links lost most .*{cause}", warning) and "link 2" in warning
+    assert report.power_kept[2] == pytest.approx(1 / 3) and "33.33% at least" in str(report)
+
+
 def test_max_paths_keeps_the_strongest_and_counts_delays_from_them():
     paths = torchce.load_paths(table([[1, 3, 2, 4]], [0, 10, 20, 30]), SYSTEM, max_paths=2)
     torch.testing.assert_close(paths.gain, torch.tensor([[0.6, 0.8 + 0j]]))
@@ -138,6 +173,9 @@ def test_one_full_link_cannot_pad_the_rest_past_the_limit(monkeypatch):
         {"ud_orientation": "north"},
         {"ud_orientation": (0, float("nan"), 0)},
         {"transmitter": "uav"},
+        {"bs_nodes": []},
+        {"bs_nodes": [0.5]},
+        {"carrier_phase": True},
         {"normalize": "no"},
         {"max_paths": 0},
         {"angle_unit": "grad"},
@@ -172,7 +210,8 @@ def test_the_sample_faces_the_right_way_and_a_file_of_that_name_wins(tmp_path, m
     (tmp_path / "sample").mkdir()
     paths, report = read_links("sample", SYSTEM)
     facing = torchce.load_paths("sample", SYSTEM, bs_orientation="down", ud_orientation="up")
-    assert len(paths) > 250 and paths.num_paths.float().mean() > 3 and not report.warnings
+    assert len(paths) > 250 and paths.num_paths.float().mean() > 3
+    assert all("lost most of their power" in warning for warning in report.warnings)
     assert torch.equal(paths.bs, facing.bs) and torch.equal(paths.ud, facing.ud)
     (tmp_path / "sample").rmdir()
     torchce.save_paths("sample", paths[:2])

@@ -5,16 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.channel.files.writers import as_text, ue_text
 from torchce.channel.files import limits
 from torchce.channel.files.text.numbers import parse
-
-
-def as_text(columns, separator=","):
-    def cell(value):
-        return f"{value.real}{value.imag:+}i" if isinstance(value, complex) else str(value)
-
-    rows = [list(columns), *zip(*(np.asarray(v).tolist() for v in columns.values()), strict=True)]
-    return "".join(separator.join(map(cell, row)) + "\n" for row in rows)
 
 
 def renamed(columns, **names):
@@ -50,6 +43,7 @@ SAVED_AS = {
     "aligned with spaces": lambda t: "# " + with_signs(t).replace(",", "   "),
     "upper case": lambda t: t.upper(),
     "camel case": lambda t: t.replace("delay_ns", "DelayNs").replace("link", "LinkID"),
+    "camel case in capitals": lambda t: t.replace("_", "").replace("link", "LinkID").upper(),
     "words": lambda t: t.replace("aod_az_deg", "Azimuth of departure [degrees]"),
     "blank rows": lambda t: t.replace("\n", "\n\n,,,,,,\n"),
     "title": lambda t: "Run 7: delay, gain and phase\n2024\n\n" + t,
@@ -249,13 +243,6 @@ def test_rows_are_never_lost_in_silence(scene, write):
     )
 
 
-def ue_text(scene):
-    fields = (scene.phase_deg, scene.delay, scene.power_db + 30)
-    table = np.stack([*fields, scene.aoa_az, scene.aoa_el, scene.aod_az, scene.aod_el], -1)
-    blocks = (link[exists].tolist() for link, exists in zip(table, scene.exists, strict=True))
-    return "<ue>\n".join("".join(" ".join(map(str, row)) + "\n" for row in b) for b in blocks)
-
-
 @pytest.mark.parametrize(
     "change",
     [
@@ -271,6 +258,11 @@ def test_a_ue_table_gives_the_scene(scene, write, change):
 def test_an_empty_block_of_a_ue_table_is_a_link_with_no_path(scene, write):
     report = scene.check(write(ue_text(scene).replace("<ue>\n", "<ue>\n<ue>\n", 1)))
     assert (report.links.tolist(), report.links_read) == ([0, 2, 3], 4)
+
+
+def test_each_access_point_of_a_user_is_a_link(scene, write):
+    assert not scene.check(write(ue_text(scene).replace("<ue>", "<ap>", 1))).warnings
+    scene.check(write(ue_text(scene).replace("<ue>", "<AP>")))
 
 
 @given(st.data())

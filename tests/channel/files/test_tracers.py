@@ -7,9 +7,15 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from scipy.io import savemat
 
 import torchce
+from tests.channel.files.writers import (
+    deepmimo_fields,
+    nist_fields,
+    nist_trace,
+    sionna_fields,
+    write_pair,
+)
 from torchce.channel.files import limits, read_links
 
 GEOMETRY = ("tau", "theta_t", "phi_t", "theta_r", "phi_r")
@@ -73,35 +79,12 @@ def test_an_export_with_sionnas_axes_has_the_carriers_phase(sionna, slanted, tmp
 
 
 def test_a_flat_export_gives_the_scene(scene, tmp_path):
-    angles = {"theta_t": 90 - scene.aod_el, "phi_t": scene.aod_az}
-    angles |= {"theta_r": 90 - scene.aoa_el, "phi_r": scene.aoa_az}
-    fields = {name: np.nan_to_num(np.radians(value)) for name, value in angles.items()}
-    fields |= {"a": np.nan_to_num(scene.gain), "tau": np.nan_to_num(scene.delay, nan=-1)}
+    fields = sionna_fields(scene)
     places = {"tx_pos": np.eye(3)[[0, 0, 1]], "rx_pos": np.eye(3)[[1, 2, 0]]}
     np.savez(tmp_path / "e.npz", **fields, **places)
     report = scene.check(tmp_path / "e.npz")
     assert (report.format, report.groups.tolist()) == ("Sionna RT export", [0, 1, 0])
     scene.check({name: value[2] for name, value in fields.items()}, links=[2])
-
-
-def deepmimo_fields(scene, gain_db=0):
-    fields = {"power": scene.power_db + gain_db, "phase": scene.phase_deg, "delay": scene.delay}
-    fields |= {"aod_az": scene.aod_az, "aod_el": 90 - scene.aod_el}
-    return fields | {"aoa_az": scene.aoa_az, "aoa_el": 90 - scene.aoa_el}
-
-
-def write_pair(folder, fields, pair="t001_tx000_r000", ending="npz"):
-    folder.mkdir(exist_ok=True)
-    sets = {"txrx_set_0": {"id": 0, "is_tx": False}, "txrx_set_1": {"id": 1, "is_tx": True}}
-    (folder / "params.json").write_text(json.dumps({"txrx_sets": sets}))
-    for name, value in fields.items():
-        file = folder / f"{name}_{pair}.{ending}"
-        if ending == "mat":
-            savemat(file, {name: value})
-        elif ending == "npz":
-            np.savez_compressed(file, **{name: value})
-        else:
-            np.save(file, value)
 
 
 @pytest.mark.parametrize("ending", ["npz", "mat", "npy", "npz.npy"])
@@ -140,23 +123,6 @@ def test_a_faulty_scenario_names_the_file(scene, tmp_path):
     (tmp_path / "phase_t001_tx000_r000.npz").unlink()
     with pytest.raises(ValueError, match="phase_t001_tx000_r000 is missing"):
         scene.load(tmp_path)
-
-
-def nist_fields(scene, gain_db=0):
-    fields = {"Delay": scene.delay, "Gain": scene.power_db + gain_db}
-    fields |= {"Phase": np.radians(scene.phase_deg)}
-    fields |= {"AODEL": 90 - scene.aod_el, "AODAZ": scene.aod_az % 360}
-    fields |= {"AOAEL": 90 - scene.aoa_el, "AOAAZ": scene.aoa_az % 360}
-    return {
-        name: [step[at].tolist() for step, at in zip(value, scene.exists, strict=True)]
-        for name, value in fields.items()
-    }
-
-
-def nist_trace(fields):
-    steps = zip(*fields.values(), strict=True)
-    lines = [line for step in steps for line in ([len(step[0])], *step)]
-    return "".join(",".join(map(str, line)) + "\n" for line in lines)
 
 
 @pytest.mark.parametrize("indent", [None, 1])
@@ -204,14 +170,15 @@ def test_cut_off_nist_output_names_the_line(scene, tmp_path):
             768,
         ),
         ("office-60ghz/Info_selected.txt", STRONGEST, 218),
-        ("parking-lot/qdOutput.json", STRONGEST, 122),
+        ("parking-lot/qdOutput.json", STRONGEST | {"bs_nodes": [0]}, 122),
     ],
 )
 def test_published_files_load_and_evaluate(reference_data, rng, name, options, links):
     system = torchce.System()
     paths, report = read_links(reference_data(name), system, **options)
-    assert report.links_read == links and not report.warnings
+    assert report.links_read == links and report.power_kept.median() > 0.75
+    assert all("lost most of their power" in warning for warning in report.warnings)
     some = paths[:: len(paths) // 6]
     estimate = torchce.ClosedLoopEstimator(system)(some, snr_db=0.0, generator=rng)
     assert torchce.nmse(estimate.channel, some, system).median() < 0.1
-    assert "which way the arrays face" in str(read_links(reference_data(name), system)[1])
+    assert "links lies behind a panel" in str(read_links(reference_data(name), system)[1])

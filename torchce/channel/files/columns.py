@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from torchce.channel.files.options import Options
@@ -32,7 +32,7 @@ _ROLES = _lookup(
     step="step timestep snapshot frame",
     group="group groups",
     mask="mask valid",
-    path="path ray",
+    path="path ray mpc",
     gain="gain gains a alpha complexgain gaincomplex coefficient",
     real="re real gainre gainreal realgain regain are areal alphare alphareal",
     imag="im imag gainim gainimag imaggain imgain aim aimag alphaim alphaimag gainimaginary",
@@ -57,6 +57,30 @@ _ANGLES = {
     for name in (first + second, second + first)
 }
 _FILLERS = {"id", "idx", "index", "no", "number", "angle", "of", "in"}
+_CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z][a-z]|I[dD]$|d?D?B)")
+_ENDING = re.compile(r"(?i)(?<=\w\w)(?=(id|idx|index|[mnpu]s|deg|rad|db[mw]?|mw|linear)$)")
+# Words in the names of columns that are not read: of those that vary from path to path, and of
+# those that count a simulation's runs.
+_OF_PATHS = re.compile(
+    "(n|num|is)?(path|ray|mpc|tap|cluster|los|bounce|reflect|diffract|scatter|interaction|order"
+    "|type|material|doppler|length|xpr|power|gain|phase|delay|note|comment)"
+)
+_OF_RUNS = re.compile(
+    "drop|scen|episode|trial|run|seed|iter|batch|time|slot|freq|carrier|position|loc|site|cell|ap$"
+)
+_NEEDED = {
+    "gain (or gain_re and gain_im, or power_db and phase_deg)": (
+        {"gain"},
+        {"real", "imag"},
+        *({size} for size in ("amplitude", "power", "loss")),
+    ),
+    "delay": ({"delay"},),
+    "aod_az": ({"tx_azimuth"},),
+    "aod_el (or aod_zenith)": ({"tx_elevation"}, {"tx_zenith"}),
+    "aoa_az": ({"rx_azimuth"},),
+    "aoa_el (or aoa_zenith)": ({"rx_elevation"}, {"rx_zenith"}),
+    "a phase (phase_deg or phase_rad)": ({"phase"}, {"gain"}, {"real", "imag"}),
+}
 
 KEYS = ("link", "transmitter", "receiver", "step")
 LABELS = (*KEYS, "group")
@@ -83,35 +107,81 @@ def is_unit(text: str) -> bool:
 
 def recognise(name: str, options: Options) -> Column | None:
     """The meaning of one name, after the renaming that `options.columns` asks for."""
-    meant: str | None = name
-    if isinstance(options.columns, Mapping):
-        renamed = {tuple(words(str(old))): new for old, new in options.columns.items()}
-        meant = renamed.get(tuple(words(name)), name)
-    # A second try splits camel case, which the first must not: "AoD" and "dB" are one word each.
-    for text in (meant or "", re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|I[dD]$|d?D?B)", " ", meant or "")):
+    meant = _renamed(name, options) or ""
+    # Later tries split camel case, which the first must not ("AoD" and "dB" are one word each),
+    # and then what camel case becomes in capitals.
+    for text in (meant, _CAMEL_CASE.sub(" ", meant), _ENDING.sub(" ", meant)):
         parts = [word for word in words(text) if word not in _FILLERS]
         unit = _UNITS[parts.pop()] if len(parts) > 1 and parts[-1] in _UNITS else None
-        if role := _role("".join(parts), options.transmitter):
+        role = _role("".join(parts), options.transmitter)
+        # "Rx (dBm)" is no receiver's label.
+        if role and not (role in LABELS and unit in ("db", "dbm", "mw", "linear", "deg", "rad")):
             return Column(name, role, unit)
     return None
 
 
 def assign(names: Iterable[str], options: Options) -> dict[str, Column]:
-    """The column for each role. Refuses two for one role."""
+    """The column for each role. Only by `options.columns` can several number the links."""
     found: dict[str, Column] = {}
     for name in names:
         column = recognise(name, options)
         if column is None or column.role == "path":
             continue
-        if column.role in found and found[column.role].name == name:
+        rival = found.setdefault(column.role, column)
+        if rival is column:
+            continue
+        if rival.name == name:
             raise ValueError(f"the name {name!r} appears twice; remove one of the two")
-        if column.role in found:
+        if column.role not in KEYS or all(_renamed(n, options) == n for n in (name, rival.name)):
             raise ValueError(
-                f"{found[column.role].name!r} and {name!r} both give the "
-                f"{column.role.replace('_', ' ')}; leave one out with columns={{{name!r}: None}}"
+                f"{rival.name!r} and {name!r} both give the {column.role.replace('_', ' ')}; "
+                f"leave one out with columns={{{name!r}: None}}"
             )
-        found[column.role] = column
+        found[f"{column.role} {name}"] = column
     return found
+
+
+def missing(roles: Collection[str]) -> list[str]:
+    """The quantities that a table with these roles lacks."""
+    return [name for name, ways in _NEEDED.items() if not any(way <= {*roles} for way in ways)]
+
+
+def check_columns(found: Mapping[str, Column], names: Sequence[str]) -> None:
+    """Refuses a table that lacks a quantity."""
+    if lacking := missing(found):
+        shown = ", ".join(map(repr, names[:20])) + ", ..." * (len(names) > 20)
+        raise ValueError(
+            f"a table of paths needs {'; '.join(lacking)}, but it has {shown or 'nothing'}; "
+            "add what it lacks, or say what its names mean with columns={'its_name': 'delay_ns'}"
+        )
+
+
+def unread(names: Iterable[str], found: Mapping[str, Column], options: Options) -> list[str]:
+    """The names that have no role, apart from those that `options.columns` leaves out."""
+    read = {column.name for column in found.values()}
+    return [name for name in names if name not in read and words(_renamed(name, options) or "")]
+
+
+def numbers_paths(name: str) -> bool:
+    """Whether a column counts the paths, as `path_id` does."""
+    return (column := recognise(name, Options())) is not None and column.role == "path"
+
+
+def describes_paths(name: str) -> bool:
+    """Whether a column's name says that it varies from path to path, as `n_bounces` does."""
+    return any(_OF_PATHS.match(word) for word in words(name))
+
+
+def names_runs(name: str) -> bool:
+    """Whether a column's name says that it counts a simulation's runs, as `drop` does."""
+    return any(_OF_RUNS.match(word) for word in words(name))
+
+
+def _renamed(name: str, options: Options) -> str | None:
+    if not isinstance(options.columns, Mapping):
+        return name
+    renamed = {tuple(words(str(old))): new for old, new in options.columns.items()}
+    return renamed.get(tuple(words(name)), name)
 
 
 def _role(stem: str, transmitter: str) -> str | None:

@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from torchce.channel.files.arrays.array_table import read_array_table
-from torchce.channel.files.arrays.variables import Variable, in_memory
+from torchce.channel.files.arrays.structs import one_table
+from torchce.channel.files.arrays.variables import Variable, from_mapping
 from torchce.channel.files.options import PLACING, Options
 from torchce.channel.files.rays import Rays
 from torchce.channel.files.text import delimited
@@ -19,13 +19,12 @@ from torchce.channel.files.tracers import deepmimo, nist, sionna
 _LOOK_AHEAD = 10_000
 
 
-def read_object(source: Any, options: Options, carrier: float) -> Rays:
+def read_object(source: Any, options: Options) -> Rays:
     """A ray tracer's live object, or a mapping of named arrays."""
     if deepmimo.is_dataset(source):
         return _fixed(deepmimo.read_live(source), options)
     if isinstance(source, Mapping):
-        variables = [in_memory(str(name), value) for name, value in source.items()]
-        return read_arrays(variables, "arrays", options, carrier)
+        return read_arrays(list(from_mapping(source)), "arrays", options)
     if hasattr(source, "cir") and hasattr(source, "theta_t"):
         return _fixed(sionna.read_live(source, options.only(*PLACING)), options)
     raise TypeError(
@@ -42,7 +41,7 @@ def knows_folder(folder: Path) -> bool:
 def read_folder(folder: Path, options: Options) -> Rays:
     """A DeepMIMO scenario, or a run of NIST's model."""
     if files := nist.find_output(folder):
-        return _fixed(nist.read_output(files), options)
+        return _fixed(nist.read_output(files, options, files[0].suffix == ".json"), options)
     if deepmimo.holds_scenario(folder):
         return read_scenario(folder, options)
     held = sorted(entry.name for entry in folder.iterdir())
@@ -58,11 +57,11 @@ def read_scenario(source: Path, options: Options) -> Rays:
     return _fixed(deepmimo.read_scenario(source), options)
 
 
-def read_arrays(variables: Sequence[Variable], kind: str, options: Options, carrier: float) -> Rays:
+def read_arrays(variables: Sequence[Variable], kind: str, options: Options) -> Rays:
     """Sionna's fields, or a plain table."""
-    matlab = kind.startswith("MATLAB")
+    variables, matlab = one_table(variables, options), kind.startswith("MATLAB")
     if {variable.name.lower() for variable in variables} >= sionna.FIELDS:
-        return sionna.read_export(variables, options, carrier, matlab)
+        return sionna.read_export(variables, options, matlab)
     return read_array_table(f"table, {kind}", variables, options, matlab)
 
 
@@ -73,15 +72,17 @@ def read_text(file: Path, options: Options) -> Rays:
     if not first:
         raise ValueError("the file holds only blank lines")
     if re.match(r"\s*(\[\s*)?(\{|$)", first[0]):
-        return _fixed(nist.read_json(text), options)
+        return _fixed(nist.read_output([file], options, as_json=True), options)
     if any(delimited.UE_MARK.fullmatch(line) for _, line in islice(text, _LOOK_AHEAD)):
         return delimited.read_ue_table(text, options)
-    counted = first[0].strip(" \t,").isdecimal() and not re.search("[a-df-zA-DF-Z]{4}", first[-1])
+    counted = first[0].strip(nist.SEPARATORS).isdecimal() and not re.search(
+        "[a-df-zA-DF-Z]{4}", first[-1]
+    )
     if counted and options.columns is None:
-        return _fixed(nist.read_trace(text), options)
+        return _fixed(nist.read_output([file], options, as_json=False), options)
     return delimited.read_csv(text, options)
 
 
 def _fixed(rays: Rays, options: Options) -> Rays:
     """Warns of options for plain tables, since this format fixes its own names and units."""
-    return replace(rays, warnings=rays.warnings + options.unused(rays.format, *PLACING))
+    return rays.warning(*options.unused(rays.format, *PLACING))

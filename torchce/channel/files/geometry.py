@@ -12,13 +12,16 @@ _NAMED = {"up": (0, -math.pi / 2, 0), "down": (0, math.pi / 2, 0)}
 CHOICES = "(yaw, pitch, roll) in radians, 'up', 'down' or 'strongest'"
 
 
-def orient(name: str, orientation: Any, strongest: np.ndarray) -> np.ndarray:
+def orient(
+    name: str, orientation: Any, strongest: np.ndarray, node: np.ndarray | None = None
+) -> np.ndarray:
     """(yaw, pitch, roll) for each link, `[links, 3]`.
 
     Args:
         name: The option's name, for messages.
-        orientation: One triple, a triple for each link, or a name.
+        orientation: One triple, a triple for each link or for each node, or a name.
         strongest: (azimuth, elevation) of each link's strongest path, `[links, 2]`.
+        node: The node at this end of each link, counted from 0, `[links]`.
     """
     links = len(strongest)
     if isinstance(orientation, str) and orientation == "strongest":
@@ -28,7 +31,11 @@ def orient(name: str, orientation: Any, strongest: np.ndarray) -> np.ndarray:
         angles = np.asarray(named, dtype=float)
     except (KeyError, TypeError, ValueError):
         raise ValueError(f"{name} must be {CHOICES}, got {orientation!r}") from None
-    if angles.shape not in ((3,), (links, 3)):
+    if angles.shape[-2:] == (3, 1):  # As Sionna RT's devices give it.
+        angles = angles[..., 0]
+    if node is not None and angles.shape == (node.max() + 1, 3):
+        angles = angles[node]
+    if angles.shape not in ((3,), (1, 3), (links, 3)):
         raise ValueError(
             f"{name} must be {CHOICES}, or a triple for each of the {links:,} links, "
             f"got shape {list(angles.shape)}"

@@ -11,6 +11,7 @@ import torch
 
 from torchce.channel.files import formats, saved
 from torchce.channel.files.arrays.containers import container, open_variables
+from torchce.channel.files.carrier import to_baseband
 from torchce.channel.files.geometry import Orientation
 from torchce.channel.files.options import Options
 from torchce.channel.files.placing import place
@@ -30,6 +31,8 @@ def load_paths(
     bs_orientation: Orientation | None = None,
     ud_orientation: Orientation | None = None,
     transmitter: str = "bs",
+    bs_nodes: int | str | Sequence[int | str] | None = None,
+    carrier_phase: str | None = None,
     keep_behind: bool = False,
     normalize: bool = True,
     max_paths: int | None = None,
@@ -44,28 +47,35 @@ def load_paths(
 ) -> Paths:
     """Reads ray-traced links as `Paths` on the CPU, and logs what was read and dropped.
 
-    Delays count from each link's first arrival. Paths behind a panel or past the cyclic prefix
-    are dropped, and then links with no path left. A file of `save_paths` comes back as it was.
+    Paths behind a panel or outside the cyclic prefix are dropped, and then links with no path
+    left. The prefix starts at a link's first arrival, unless that loses most of the link's power;
+    it then starts where it keeps the most. A file of `save_paths` comes back as it was.
 
     Args:
         file: A Sionna RT export, a DeepMIMO v4 folder, NIST Q-D output, a `<ue>` table, a plain
             table (text, NumPy, MATLAB or HDF5) or a file of `save_paths`. Or `"sample"` for the
             links that ship with the package, Sionna RT's `Paths`, a DeepMIMO data set, or a
             mapping of named arrays.
-        system: The link, for its cyclic prefix.
+        system: The link, for its cyclic prefix and its carrier.
         bs_orientation: (yaw, pitch, roll) in radians, where a positive pitch tilts the array
-            down; a triple for each link in the file; `"up"`; `"down"`; or `"strongest"`, which
-            faces each link's strongest path. `None` takes the file's orientation, or else faces
-            +x, with a warning if that looks away from most links.
+            down; a triple for each link in the file, or for each of its nodes at this end; `"up"`;
+            `"down"`; or `"strongest"`, which faces each link's strongest path. `None` takes the
+            file's orientation, or else faces +x, with a warning if that looks away from most links.
         ud_orientation: The same for the UD.
         transmitter: `"bs"` or `"ud"`: the end that the file's departure angles belong to.
+        bs_nodes: The nodes that are base stations, in a file that names each link's transmitter
+            and receiver. Only links between one of these and a user are kept, in one direction.
+        carrier_phase: Whether the file's phases hold the carrier's, `-2 pi f delay`: `"included"`;
+            `"missing"`, which adds it; or `"reversed"`, for phases that grow with the delay, which
+            are negated. `None` follows the format.
         keep_behind: Whether to keep paths behind a panel, which look like paths in front of it.
         normalize: Whether to scale each link so that `sum |gain|^2 = 1`.
         max_paths: Keeps only so many of each link's strongest paths.
         angle_unit: `"deg"` or `"rad"`, for a plain table's angles and phases whose names state
             no unit.
         delay_unit: Likewise `"s"`, `"ms"`, `"us"`, `"ns"` or `"ps"`.
-        gain_unit: Likewise `"db"` or `"linear"`, for a power or a real gain.
+        gain_unit: Likewise `"db"`, `"dbw"`, `"dbm"`, `"linear"`, `"w"` or `"mw"`, for a power or
+            a real gain.
         elevation_from: Where a plain table's elevations count from: `"horizon"` or `"zenith"`.
         columns: What a plain table's names mean, as in `{"t": "delay_ns", "notes": None}`, or a
             name for each column of a table that has none.
@@ -99,12 +109,12 @@ def read_links(
     check_system(system)
     if dtype not in (None, torch.complex64, torch.complex128):
         raise ValueError(f"dtype must be torch.complex64 or torch.complex128, got {dtype!r}")
-    chosen, carrier = Options(**options), system.carrier_frequency
+    chosen = Options(**options)
     named = isinstance(file, str | os.PathLike)
     source = str(file) if named else f"the {type(file).__name__} object"
     with naming(source):
         if not named:
-            rays = formats.read_object(file, chosen, carrier)
+            rays = formats.read_object(file, chosen)
         elif (path := _locate(file)).is_dir():
             rays = formats.read_folder(path, chosen)
         elif deepmimo.FILE.fullmatch(path.name):
@@ -116,7 +126,8 @@ def read_links(
                 if any(variable.name == saved.VERSION_KEY for variable in variables):
                     paths, report = saved.read_saved(variables, source, system, chosen)
                     return paths.to(dtype or paths.dtype), report
-                rays = formats.read_arrays(variables, kind, chosen, carrier)
+                rays = formats.read_arrays(variables, kind, chosen)
+        rays = to_baseband(rays, system, chosen)
         return place(rays, source, system, chosen, dtype or torch.complex64)
 
 

@@ -2,6 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from numbers import Integral
+
+import numpy as np
 
 from torchce.channel.files.geometry import Orientation
 from torchce.checks import check_choice, check_integer
@@ -9,9 +12,19 @@ from torchce.checks import check_choice, check_integer
 UNITS = {
     "angle_unit": ("deg", "rad"),
     "delay_unit": ("s", "ms", "us", "ns", "ps"),
-    "gain_unit": ("db", "linear"),
+    "gain_unit": ("db", "dbw", "dbm", "linear", "w", "mw"),
 }
-PLACING = ("bs_orientation", "ud_orientation", "transmitter", "keep_behind", "max_paths")
+_CHOICES = UNITS | {"decimal": (".", ","), "carrier_phase": ("included", "missing", "reversed")}
+# The options that apply to every format of rays, and those that apply to plain tables besides.
+PLACING = (
+    "bs_orientation",
+    "ud_orientation",
+    "transmitter",
+    "bs_nodes",
+    "carrier_phase",
+    "keep_behind",
+    "max_paths",
+)
 TABLES = (*UNITS, "elevation_from", "columns")
 
 
@@ -22,6 +35,8 @@ class Options:
     bs_orientation: Orientation | None = None
     ud_orientation: Orientation | None = None
     transmitter: str = "bs"
+    bs_nodes: int | str | Sequence[int | str] | None = None
+    carrier_phase: str | None = None
     keep_behind: bool = False
     normalize: bool = True
     max_paths: int | None = None
@@ -39,7 +54,7 @@ class Options:
         for name in ("keep_behind", "normalize"):
             if not isinstance(getattr(self, name), bool):
                 raise ValueError(f"{name} must be True or False, got {getattr(self, name)!r}")
-        for name, choices in (UNITS | {"decimal": (".", ",")}).items():
+        for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) is not None:
                 value = value.lower() if isinstance(value, str) else value
                 check_choice(name, value, choices)
@@ -48,6 +63,10 @@ class Options:
             check_integer("max_paths", self.max_paths)
         if self.link_axis is not None:
             check_integer("link_axis", self.link_axis, 0, 1)
+        if self.bs_nodes is not None:
+            nodes = np.asarray(self.bs_nodes, dtype=object).ravel()
+            if not len(nodes) or not all(isinstance(node, Integral | str) for node in nodes):
+                raise ValueError(f"bs_nodes must list nodes, as [0] does, got {self.bs_nodes!r}")
         names = self.columns.values() if isinstance(self.columns, Mapping) else self.columns
         if self.columns is not None and (
             isinstance(self.columns, str)

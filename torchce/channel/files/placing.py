@@ -1,20 +1,22 @@
 """Places the two arrays among a file's rays, and keeps the paths that the system can hold."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 
-from torchce.channel.files import geometry, limits
+from torchce.channel.files import facing, limits
 from torchce.channel.files.groups import group_links
+from torchce.channel.files.nodes import choose_links
 from torchce.channel.files.options import Options
 from torchce.channel.files.rays import Rays
 from torchce.channel.files.report import Report
+from torchce.channel.files.window import least, power_shares, window_start
 from torchce.channel.paths import Paths
 from torchce.system import System
 
-# A path in the plane of a panel stays in front of it when its angles are rounded to single.
-_GRAZING = -1e-6
+_OTHER_PAIRS = "between other nodes than a BS and a user, or the other way round"
 
 
 def place(
@@ -25,122 +27,117 @@ def place(
         raise ValueError(
             "; ".join([f"none of its {rays.links:,} links has a path", *rays.warnings])
         )
-    size = abs(rays.gain)
-    # Strongest first within each link, so that a link's first entry is its strongest path.
-    by_size = np.lexsort((-size, rays.link))
-    strongest = by_size[np.flatnonzero(np.diff(rays.link, prepend=-1))]
-    keep = np.ones(len(size), dtype=bool)
-    dropped = {"with a missing or infinite value": rays.incomplete}
+    chosen, node_warnings = choose_links(rays, options)
+    strongest = rays.first_by(-abs(rays.gain))
+    bs, ud = views = [facing.view(rays, strongest, options, end) for end in ("bs", "ud")]
+    strongest = strongest[chosen[rays.link[strongest]]]
 
-    def drop(why: str, paths: np.ndarray) -> None:
-        dropped[why] = int((keep & paths).sum())
-        keep[paths] = False
-
-    seen, notes, unstated = {}, [], []
-    for end in ("bs", "ud"):
-        orientation, seen[end] = _view(rays, strongest, options, end)
-        notes.append(f"the {end.upper()} {geometry.describe(orientation or (0, 0, 0))}")
-        if orientation is None:
-            unstated.append(end)
-        if not options.keep_behind:
-            drop(f"behind the {end.upper()}'s panel", seen[end][:, 0] < _GRAZING)
-    warnings = _check_facing(seen, strongest, unstated, options.keep_behind)
-
-    delay = rays.delay - _least(rays.delay, rays, keep)
-    late = delay > system.max_delay * (1 + 1e-9)
-    drop(f"past the cyclic prefix of {system.max_delay * 1e9:.4g} ns", late)
+    sieve = _Sieve(rays)
+    sieve.drop(_OTHER_PAIRS, ~chosen[rays.link])
+    for it in () if options.keep_behind else views:
+        why = f"behind the {it.end.upper()}'s panel"
+        sieve.drop(why, it.behind[sieve.kept], facing.advice(rays, views))
+    if not len(sieve.kept):
+        raise ValueError(f"every path lies behind a panel; {facing.advice(rays, views)}")
+    _keep_window(sieve, system.max_delay)
     if options.max_paths is not None:
-        kept = by_size[keep[by_size]]
-        weak = np.zeros_like(keep)
-        weak[kept] = _columns(rays.link[kept]) >= options.max_paths
-        drop(f"beyond the strongest {options.max_paths}", weak)
-        delay = rays.delay - _least(rays.delay, rays, keep)
-    if not keep.any():
-        raise ValueError(
-            "every path lies behind a panel; set bs_orientation and ud_orientation to "
-            f"{geometry.CHOICES}, or keep_behind=True"
-        )
+        _keep_strongest(sieve, options.max_paths)
 
-    links, row = np.unique(rays.link[keep], return_inverse=True)
-    gain = rays.gain[keep]
-    if options.normalize:
-        # Dividing by the largest gain first keeps the squares from underflowing.
-        gain = gain / -_least(-size, rays, keep)[keep]
+    kept = sieve.kept
+    links, row = np.unique(rays.link[kept], return_inverse=True)
+    gain = _scaled(rays.gain[kept], row, options.normalize, dtype)
+    delay = rays.delay[kept] - least(row, rays.delay[kept])
+    scale = "each link is scaled to unit power" if options.normalize else "gains are the file's"
+    report = Report(
+        source,
+        rays.format,
+        links_read=rays.links,
+        paths_read=len(rays.link) + rays.incomplete,
+        links=torch.from_numpy(links),
+        groups=torch.from_numpy(group_links(rays, links)),
+        dropped_paths={"with a missing or infinite value": rays.incomplete} | sieve.counts(),
+        dropped_links={
+            _OTHER_PAIRS: int((~chosen).sum()),
+            "with no path in the file": int(chosen.sum()) - len(strongest),
+            "with no path left": len(strongest) - len(links),
+        },
+        notes=(
+            *rays.notes,
+            f"{bs}; {ud}",
+            f"delays count from the first kept arrival, and {scale}",
+        ),
+        warnings=(
+            *rays.warnings,
+            *node_warnings,
+            *facing.doubts(rays, views, strongest, options),
+            *sieve.losses(rays.link[strongest]),
+        ),
+        power_kept=torch.from_numpy(sieve.power_kept()[links]),
+    )
+    # `H` holds the conjugate of the BS's response, hence its sign.
+    directions = math.pi * ud.direction[kept, 1:], -math.pi * bs.direction[kept, 1:]
+    return _pad(row, dtype, gain, delay, *directions), report
+
+
+class _Sieve:
+    """The paths that are still kept, and why each of the others was dropped."""
+
+    def __init__(self, rays: Rays) -> None:
+        self.rays, self.kept = rays, np.arange(len(rays.link))
+        self._power = power_shares(rays.link, rays.gain)
+        self._dropped: dict[str, tuple[np.ndarray, str]] = {}
+
+    def drop(self, why: str, which: np.ndarray, advice: str = "") -> None:
+        """Drops those of the kept paths for which `which` is true."""
+        self._dropped[why], self.kept = (self.kept[which], advice), self.kept[~which]
+
+    def counts(self) -> dict[str, int]:
+        return {why: len(paths) for why, (paths, _) in self._dropped.items()}
+
+    def power_kept(self) -> np.ndarray:
+        return self._share(self.kept).clip(max=1)
+
+    def losses(self, links: np.ndarray) -> Iterator[str]:
+        """A warning, with the main cause, if any of `links` has lost most of its power."""
+        poor = links[self.power_kept()[links] < 0.5 - 1e-9]
+        if len(poor):
+            lost = {why: self._share(it)[poor].sum() for why, (it, _) in self._dropped.items()}
+            why = max(lost, key=lost.__getitem__)
+            yield (
+                f"{len(poor):,} of {len(links):,} links lost most of their power, mainly in paths "
+                f"{why} (the first is link {poor[0]}); {self._dropped[why][1]}"
+            )
+
+    def _share(self, paths: np.ndarray) -> np.ndarray:
+        return np.bincount(self.rays.link[paths], self._power[paths], self.rays.links)
+
+
+def _keep_window(sieve: _Sieve, prefix: float) -> None:
+    rays, kept = sieve.rays, sieve.kept
+    link, delay, length = rays.link[kept], rays.delay[kept], prefix * (1 + 1e-9)
+    start = window_start(link, delay, power_shares(link, rays.gain[kept]), length)
+    early, late, advice = delay < start, delay > start + length, "lengthen the cyclic_prefix"
+    sieve.drop("too early to share the cyclic prefix with stronger ones", early, advice)
+    sieve.drop(f"past the cyclic prefix of {prefix * 1e9:.4g} ns", late[~early], advice)
+
+
+def _keep_strongest(sieve: _Sieve, count: int) -> None:
+    link = sieve.rays.link[sieve.kept]
+    weak = np.empty(len(link), dtype=bool)
+    weak[np.lexsort((-abs(sieve.rays.gain[sieve.kept]), link))] = _columns(link) >= count
+    sieve.drop(f"beyond the strongest {count}", weak, "raise max_paths")
+
+
+def _scaled(gain: np.ndarray, row: np.ndarray, normalize: bool, dtype: torch.dtype) -> np.ndarray:
+    if normalize:
+        gain = gain / -least(row, -abs(gain))
         gain /= np.sqrt(np.bincount(row, abs(gain) ** 2))[row]
     limit = torch.finfo(dtype)
     if not limit.tiny <= (largest := abs(gain).max()) <= limit.max:
         raise ValueError(
             f"its largest gain, {largest:g}, is out of range for {dtype}; set normalize=True"
         )
-    notes.append(
-        "delays count from the first arrival, and "
-        + ("each link is scaled to unit power" if options.normalize else "gains are the file's")
-    )
-    # `H` holds the conjugate of the BS's response, hence its sign.
-    ud, bs = math.pi * seen["ud"][keep, 1:], -math.pi * seen["bs"][keep, 1:]
-    report = Report(
-        source,
-        rays.format,
-        links_read=rays.links,
-        paths_read=len(keep) + rays.incomplete,
-        links=torch.from_numpy(links),
-        groups=torch.from_numpy(group_links(rays, links)),
-        dropped_paths=dropped,
-        dropped_links={
-            "with no path in the file": rays.links - len(strongest),
-            "with no path left": len(strongest) - len(links),
-        },
-        notes=(*rays.notes, "; ".join(notes[:2]), *notes[2:]),
-        warnings=rays.warnings + warnings,
-    )
-    return _pad(row, dtype, gain, delay[keep], ud, bs), report
-
-
-def _view(
-    rays: Rays, strongest: np.ndarray, options: Options, end: str
-) -> tuple[list | str | None, np.ndarray]:
-    """One end's orientation, if anyone states it, and the paths' directions in its frame."""
-    sends = options.transmitter == end
-    angles = rays.departure if sends else rays.arrival
-    orientation = getattr(options, f"{end}_orientation")
-    if orientation is None:
-        orientation = rays.tx_orientation if sends else rays.rx_orientation
-    towards = np.zeros((rays.links, 2))
-    towards[rays.link[strongest]] = angles[strongest]
-    turns = geometry.orient(
-        f"{end}_orientation", (0, 0, 0) if orientation is None else orientation, towards
-    )
-    stated = orientation if orientation is None or isinstance(orientation, str) else [turns]
-    return stated, geometry.local_direction(angles, turns, rays.link)
-
-
-def _check_facing(
-    seen: dict[str, np.ndarray], strongest: np.ndarray, unstated: list[str], keep_behind: bool
-) -> tuple[str, ...]:
-    """Warns of an orientation, assumed or chosen, that looks away from most links."""
-    behind = {end: direction[strongest, 0] < _GRAZING for end, direction in seen.items()}
-
-    def lost(ends: list[str]) -> int:
-        return int(np.any([behind[end] for end in ends], 0).sum())
-
-    share = "the strongest path of {:,} of " + f"{len(strongest):,} links lies behind a panel"
-    if unstated and not keep_behind and 2 * lost(unstated) > len(strongest):
-        names = " and ".join(f"{end}_orientation" for end in unstated)
-        return (
-            f"it does not say which way the arrays face, and if they face +x, "
-            f"{share.format(lost(unstated))}; set {names} to {geometry.CHOICES}. A UAV above its "
-            "users has bs_orientation='down' and ud_orientation='up'",
-        )
-    if 2 * lost(["bs", "ud"]) > len(strongest):
-        return (f"{share.format(lost(['bs', 'ud']))}; check bs_orientation and ud_orientation",)
-    return ()
-
-
-def _least(values: np.ndarray, rays: Rays, keep: np.ndarray) -> np.ndarray:
-    """For each path, the least value among the kept paths of its link."""
-    least = np.full(rays.links, math.inf)
-    np.minimum.at(least, rays.link[keep], values[keep])
-    return least[rays.link]
+    return gain
 
 
 def _columns(row: np.ndarray) -> np.ndarray:

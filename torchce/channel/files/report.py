@@ -23,6 +23,8 @@ class Report:
         dropped_links: How many links were dropped for each reason.
         notes: What was done to the rest.
         warnings: What the user should check.
+        power_kept: The share of its power in the file that each kept link keeps, `[B]`; `None`
+            for a file from which nothing is ever dropped.
     """
 
     source: str
@@ -35,6 +37,7 @@ class Report:
     dropped_links: dict[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    power_kept: Tensor | None = None
 
     def __str__(self) -> str:
         kept = self.paths_read - sum(self.dropped_paths.values())
@@ -44,6 +47,9 @@ class Report:
         ]
         for noun, dropped in (("path", self.dropped_paths), ("link", self.dropped_links)):
             lines += [f"dropped {_count(n, noun)} {why}" for why, n in dropped.items() if n]
+        if self.power_kept is not None:
+            mean, least = self.power_kept.mean(), self.power_kept.min()
+            lines.append(f"power kept: {mean:.1%} of a link's on average, and {least:.2%} at least")
         groups = len(self.groups.unique())
         if groups < len(self.links):
             lines.append(f"the links form {_count(groups, 'group')} of related links")

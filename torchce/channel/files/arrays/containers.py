@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 
 from torchce.channel.files import limits
-from torchce.channel.files.arrays import matlab
+from torchce.channel.files.arrays import hdf5, matlab
 from torchce.channel.files.arrays.variables import Unreadable, Variable, damaged
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -61,7 +61,7 @@ def open_variables(file: Path, kind: str) -> Iterator[list[Variable]]:
             elif kind == "MATLAB":
                 variables = matlab.variables(file)
             else:
-                variables = matlab.hdf5_variables(file, stack, transposed=kind != "HDF5")
+                variables = hdf5.variables(file, stack, transposed=kind != "HDF5")
         yield variables
 
 

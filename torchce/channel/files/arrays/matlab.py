@@ -1,9 +1,8 @@
-"""The arrays of MATLAB files. A struct gives its fields, and a cell array a link for each cell."""
+"""MATLAB files up to version 7. A struct gives its fields, a cell array a link for each cell."""
 
-import math
 import struct
 import zlib
-from contextlib import ExitStack
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,12 +11,22 @@ import numpy as np
 from scipy import io
 
 from torchce.channel.files import limits
-from torchce.channel.files.arrays.variables import Unreadable, Variable, in_memory, pad
+from torchce.channel.files.arrays.variables import (
+    Unreadable,
+    Variable,
+    in_memory,
+    inside,
+    unreadable,
+)
 
 _HEADER, _COMPRESSED = 128, 15
-_OBJECT = (
-    "it holds a MATLAB table or another object, which only MATLAB can read; save it with "
-    "writetable, or as the struct of table2struct(t, 'ToScalar', true)"
+OBJECT = (
+    "is a MATLAB table or another object, which only MATLAB can read; save a table with "
+    "writetable, and strings or categories with cellstr"
+)
+NESTED = (
+    "holds structs nested in cells or in a struct array; make it one struct array whose fields "
+    "are the vectors of a link"
 )
 
 
@@ -34,28 +43,36 @@ def variables(file: Path) -> list[Variable]:
     try:
         listed = io.whosmat(file, appendmat=False)
     except TypeError:
-        # SciPy cannot list a file that holds an object, but it can load the rest.
-        loaded = io.loadmat(file, appendmat=False).items()
-        listed = [
-            (name, value.shape, "struct" if value.dtype.names else "array")
-            for name, value in loaded
-            if type(value) is np.ndarray and not name.startswith("__")
-        ]
-        if not listed:
-            raise Unreadable(_OBJECT) from None
-    found = []
+        # SciPy cannot list a file that holds an object, but it can load each variable.
+        with file.open("rb") as stream:
+            parts = io.matlab.varmats_from_mat(stream)
+        loaded = [item for _, part in parts for item in io.loadmat(part).items()]
+        return [it for item in loaded if not item[0].startswith("__") for it in _unpack(*item)]
+    found: list[Variable] = []
     for name, shape, kind in listed:
         variable = Variable(name, shape, partial(numbers, name))
-        if kind == "struct":
+        if kind in ("struct", "cell", "object", "opaque"):
             variable.check_size()
-            record = load(name)
-            for field in record.dtype.names or ():
-                found.append(
-                    in_memory(field, record[field].item() if record.size == 1 else record[field])
-                )
-        else:
+            found += _unpack(name, load(name))
+        elif not name.startswith("__"):
             found.append(variable)
     return found
+
+
+def _unpack(name: str, value: Any) -> Iterator[Variable]:
+    """A loaded variable, or the fields of a struct, at any depth."""
+    if isinstance(value, io.matlab.MatlabOpaque | io.matlab.MatlabObject):
+        # SciPy calls an object at the top level "None", and keeps its name in its first field.
+        yield unreadable(value.item()[0].decode() if name == "None" else name, OBJECT)
+    elif value.dtype.names:
+        for field in value.dtype.names:
+            content = value[field].item() if value.size == 1 else value[field]
+            yield from inside(name, _unpack(field, content))
+    elif value.dtype == object and any(np.asarray(cell).dtype.names for cell in value.flat):
+        objects = any(isinstance(cell, io.matlab.MatlabOpaque) for cell in value.flat)
+        yield unreadable(name, OBJECT if objects else NESTED)
+    else:
+        yield in_memory(name, value)
 
 
 def _unpacked_size(file: Path) -> int:
@@ -75,48 +92,3 @@ def _unpacked_size(file: Path) -> int:
             total += size
             stream.seek(start)
     return total
-
-
-def hdf5_variables(file: Path, stack: ExitStack, transposed: bool) -> list[Variable]:
-    """The data sets of an HDF5 file. MATLAB's version 7.3 is one, with its axes reversed."""
-    try:
-        import h5py
-    except ImportError:
-        raise ImportError(
-            f"{file} is a MATLAB v7.3 or HDF5 file, which needs h5py: pip install h5py"
-        ) from None
-    root = stack.enter_context(h5py.File(file, "r"))
-
-    def load(data: Any, name: str, nested: bool = False) -> np.ndarray:
-        if data.external or data.is_virtual:
-            raise Unreadable(f"{name!r} keeps its values in other files, which are not opened")
-        limits.check_bytes(repr(name), data.nbytes)
-        if data.attrs.get("MATLAB_empty"):
-            return np.zeros((0, 0))
-        values = np.asarray(data[()])
-        if h5py.check_ref_dtype(data.dtype) and not nested:
-            cells = [root[reference] for reference in values.flat]
-            limits.check_paths(repr(name), sum(math.prod(cell.shape) for cell in cells))
-            return pad(name, [load(cell, name, nested=True) for cell in cells])
-        if values.dtype.names == ("real", "imag"):
-            with np.errstate(invalid="ignore"):
-                values = values["real"] + 1j * values["imag"]
-        return values.T if transposed else values
-
-    def visit(group: Any, depth: int) -> list[Variable]:
-        found = []
-        for name in group:
-            if name.startswith("#") or not isinstance(group.get(name, getlink=True), h5py.HardLink):
-                continue
-            item = group[name]
-            if isinstance(item, h5py.Group):
-                found += visit(item, depth - 1) if depth else []
-            elif isinstance(item, h5py.Dataset) and "MATLAB_object_decode" not in item.attrs:
-                shape = tuple(item.shape or ())[:: -1 if transposed else 1]
-                found.append(Variable(name, shape, partial(load, item, name)))
-        return found
-
-    found = visit(root, 1)
-    if not found and "#subsystem#" in root:
-        raise Unreadable(_OBJECT)
-    return found

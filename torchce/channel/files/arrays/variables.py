@@ -1,9 +1,9 @@
 """A named array in a file, whose size is known before it is read."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,21 @@ from torchce.channel.files import limits
 
 @dataclass(frozen=True)
 class Variable:
-    """An array's name and shape, and the function that loads it."""
+    """An array in a file.
+
+    Attributes:
+        name: Its own name, without those of the structs around it.
+        shape: Its shape, as the file states it.
+        load: The function that loads it.
+        struct: The structs or groups around it, as in `"out.rays"`.
+        fault: Why it cannot be read, where that is known before it is.
+    """
 
     name: str
     shape: tuple[int, ...]
     load: Callable[[], np.ndarray]
+    struct: str = ""
+    fault: str = ""
 
     def check_size(self) -> None:
         """Refuses an array that passes the limit."""
@@ -51,6 +61,29 @@ def damaged(place: str) -> Iterator[None]:
         ) from None
 
 
+def unreadable(name: str, why: str) -> Variable:
+    """Something that cannot be read, which is a fault only if a table needs it."""
+
+    def load() -> np.ndarray:
+        raise Unreadable(f"{name!r} {why}")
+
+    return Variable(name, (), load, fault=f"{name!r} {why}")
+
+
+def inside(struct: str, variables: Iterable[Variable]) -> Iterator[Variable]:
+    """The same variables as the fields of a struct."""
+    return (replace(it, struct=f"{struct}.{it.struct}".rstrip(".")) for it in variables)
+
+
+def from_mapping(arrays: Mapping[Any, Any]) -> Iterator[Variable]:
+    """The arrays of a mapping, and of the mappings in it."""
+    for name, value in arrays.items():
+        if isinstance(value, Mapping):
+            yield from inside(str(name), from_mapping(value))
+        else:
+            yield in_memory(str(name), value)
+
+
 def in_memory(name: str, value: Any) -> Variable:
     """An array, a tensor, nested lists, or a list of one array for each link."""
     if isinstance(value, Tensor):
@@ -65,8 +98,10 @@ def in_memory(name: str, value: Any) -> Variable:
 
 
 def pad(name: str, links: Sequence[Any]) -> np.ndarray:
-    """`[links, paths]` from a vector for each link, padded with NaN."""
+    """`[links, paths]` from a vector for each link, padded with NaN. Texts stay a vector."""
     rows = [np.asarray(link) for link in links]
+    if rows and all(row.dtype.kind in "US" and row.size == 1 for row in rows):
+        return np.array([row.item() for row in rows])
     for index, row in enumerate(rows):
         if row.size and (row.dtype.kind not in "biufc" or row.size != max(row.shape, default=1)):
             raise Unreadable(f"entry {index} of {name!r} is not a vector of numbers")

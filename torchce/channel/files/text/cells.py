@@ -1,14 +1,15 @@
 """From the rows of a text table to an array for each column."""
 
-import re
-from collections.abc import Iterator, Sequence
+import sys
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 
 import numpy as np
 
 from torchce.channel.files import limits
-from torchce.channel.files.columns import LABELS, Column
+from torchce.channel.files.columns import LABELS, Column, unread
 from torchce.channel.files.options import Options
+from torchce.channel.files.table import Table
 from torchce.channel.files.text.decoding import excerpt
 from torchce.channel.files.text.numbers import Numbers
 
@@ -18,59 +19,47 @@ Row = tuple[int, list[str]]
 
 
 def read_cells(
-    rows: Iterator[Row],
-    width: int,
-    found: dict[str, Column],
-    position: dict[str, int],
-    options: Options,
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The values for each role and the line of each row, read a block at a time."""
-    numbers, labels = Numbers(options.decimal), _Labels()
-    parts: dict[str, list[np.ndarray]] = {role: [] for role in (*found, "line")}
+    rows: Iterator[Row], names: Sequence[str], found: Mapping[str, Column], options: Options
+) -> Table:
+    """The table of the rows under the header `names`, read a block at a time."""
+    numbers, others = Numbers(options.decimal), unread(names, found, options)
+    values: dict[str, list[np.ndarray]] = {role: [] for role in found}
+    digests: dict[str, list[np.ndarray]] = {name: [] for name in others}
+    starts: list[np.ndarray] = []
     while block := list(islice(rows, _BLOCK)):
-        limits.check_paths("the table", _BLOCK * len(parts["line"]) + len(block))
-        for number, cells in block:
-            if len(cells) < width or (len(cells) > width and "".join(cells[width:]).strip()):
-                cause = "is the file cut off?" if len(cells) < width else "is a comma unquoted?"
-                raise ValueError(
-                    f"line {number}, which starts with {excerpt(cells[0])}: expected {width} "
-                    f"values, got {len(cells)}; {cause}"
-                )
+        limits.check_paths("the table", _BLOCK * len(starts) + len(block))
+        _check_width(block, len(names))
         lines = [number for number, _ in block]
-        parts["line"].append(np.array(lines))
+        cells = dict(zip(names, zip(*(row for _, row in block), strict=False), strict=False))
+        starts.append(np.array(lines))
         for role, column in found.items():
-            read = labels.read if role in LABELS else numbers.read
-            index = position[role]
-            parts[role].append(read(column.name, [cells[index] for _, cells in block], lines))
-    if not parts["line"]:
+            read = _read_labels if column.role in LABELS else numbers.read
+            values[role].append(read(column.name, cells[column.name], lines))
+        # Of a column that is not read, it matters only which cells are alike.
+        for name, parts in digests.items():
+            parts.append(np.array([hash(cell.strip().casefold()) for cell in cells[name]]))
+    if not starts:
         raise ValueError("there is no row under its header; is the file cut off?")
-    values = {role: np.concatenate(parts.pop(role)) for role in list(parts)}
-    labels.sort(values)
-    return values, values.pop("line")
+    return Table("table", found, _joined(values), _joined(digests), np.concatenate(starts))
 
 
-class _Labels:
-    """Numbers for the labels of links, nodes and groups, which may be any text."""
+def _check_width(block: Sequence[Row], width: int) -> None:
+    for number, cells in block:
+        if len(cells) < width or (len(cells) > width and "".join(cells[width:]).strip()):
+            cause = "is the file cut off?" if len(cells) < width else "is a comma unquoted?"
+            raise ValueError(
+                f"line {number}, which starts with {excerpt(cells[0])}: expected {width} values, "
+                f"got {len(cells)}; {cause}"
+            )
 
-    def __init__(self) -> None:
-        self._codes: dict[str, int] = {}
 
-    def read(self, name: str, cells: Sequence[str], lines: Sequence[int]) -> np.ndarray:
-        codes, cells = self._codes, [" ".join(cell.split()) for cell in cells]
-        if "" in cells:
-            raise ValueError(f"line {lines[cells.index('')]}: {name} is empty; every row needs one")
-        return np.array([codes.setdefault(cell, len(codes)) for cell in cells])
+def _read_labels(name: str, cells: Sequence[str], lines: Sequence[int]) -> np.ndarray:
+    # Interned, the rows of a link share one string.
+    labels = [sys.intern(" ".join(cell.split())) for cell in cells]
+    if "" in labels:
+        raise ValueError(f"line {lines[labels.index('')]}: {name} is empty; every row needs one")
+    return np.array(labels, dtype=object)
 
-    def sort(self, values: dict[str, np.ndarray]) -> None:
-        """Puts labels that are whole numbers in ascending order, ahead of those that are text."""
-        whole = re.compile(r"([-+]?\d{1,30})([.,]0*)?|\d[.,]\d+[eE]\+\d\d")
-        keys = [
-            (0, int(match[1] or round(float(label.replace(",", ".")))))
-            if (match := whole.fullmatch(label))
-            else (1, code)
-            for label, code in self._codes.items()
-        ]
-        ranks = {key: rank for rank, key in enumerate(sorted(set(keys)))}
-        order = np.array([ranks[key] for key in keys], dtype=int)
-        for role in values.keys() & set(LABELS):
-            values[role] = order[values[role]]
+
+def _joined(parts: dict[str, list[np.ndarray]]) -> dict[str, np.ndarray]:
+    return {key: np.concatenate(parts.pop(key)) for key in list(parts)}

@@ -8,15 +8,15 @@ from itertools import islice
 
 import numpy as np
 
-from torchce.channel.files.columns import assign, is_unit, recognise
+from torchce.channel.files.columns import assign, check_columns, is_unit, recognise
 from torchce.channel.files.options import PLACING, TABLES, Options
 from torchce.channel.files.rays import Rays
-from torchce.channel.files.table import check_columns, table_rays
+from torchce.channel.files.table import Table, not_read, table_rays
 from torchce.channel.files.text.cells import Row, read_cells
 from torchce.channel.files.text.decoding import Line, Text, excerpt
 from torchce.channel.files.text.numbers import parse
 
-UE_MARK = re.compile(r"""[\s"']*<ue>[\s"',;]*""", re.IGNORECASE)
+UE_MARK = re.compile(r"""[\s"']*<(ue|ap)>[\s"',;]*""", re.IGNORECASE)
 _UE_COLUMNS = ["phase_deg", "delay_s", "power_dbm"] + [
     f"{end}_{axis}_deg" for end in ("aoa", "aod") for axis in ("az", "el")
 ]
@@ -38,12 +38,11 @@ def read_csv(text: Text, options: Options) -> Rays:
         check_columns(found, names)
     except ValueError as error:
         raise ValueError(f"line {max(last, 1)}: {error}") from None
-    position = {role: names.index(column.name) for role, column in found.items()}
     for number, cells in islice(_rows(_after(head, last), separator), 1):
         if all(map(is_unit, cells)) and len(cells) >= len(names):
             last = number
             for role, column in found.items():
-                stated = recognise(f"delay {cells[position[role]]}", Options())
+                stated = recognise(f"delay {cells[names.index(column.name)]}", Options())
                 found[role] = column._replace(unit=column.unit or (stated and stated.unit))
     repeats: list[str] = []
 
@@ -57,14 +56,14 @@ def read_csv(text: Text, options: Options) -> Rays:
                     "link, on whichever side of it they stand"
                 )
 
-    values, lines = read_cells(rows(), len(names), found, position, options)
-    rays = table_rays("table", found, values, names, options, lines)
+    table = read_cells(rows(), names, found, options)
+    rays = table_rays(table, options).noting(*not_read(table.unread))
     unused = options.unused(rays.format, *PLACING, *TABLES, "decimal")
-    return replace(rays, warnings=(*rays.warnings, *repeats, *text.warnings, *unused))
+    return rays.warning(*repeats, *text.warnings, *unused)
 
 
 def read_ue_table(text: Text, options: Options) -> Rays:
-    """Seven numbers for each path, with a line `<ue>` between two links."""
+    """Seven numbers for each path, with a line `<ue>` or `<ap>` between two links."""
     marks: list[int] = []
 
     def paths(lines: Iterable[Line]) -> Iterator[Line]:
@@ -77,18 +76,17 @@ def read_ue_table(text: Text, options: Options) -> Rays:
     head = list(islice((line for line in text if not UE_MARK.fullmatch(line[1])), _TITLE_LINES))
     last, separator = _find_numbers(head, len(_UE_COLUMNS))
     fixed = options.only("decimal")
-    found = assign(_UE_COLUMNS, fixed)
-    position = {role: index for index, role in enumerate(found)}
     rows = _rows(_after(paths(text), last), separator)
-    values, lines = read_cells(rows, len(found), found, position, fixed)
-    values["link"] = np.searchsorted(marks, lines)
-    rays = table_rays("<ue> table", found, values, _UE_COLUMNS, fixed, lines)
-    return replace(
-        rays,
-        links=len(marks) + 1,
-        link=np.unique(values["link"])[rays.link],
-        warnings=rays.warnings + text.warnings + options.unused(rays.format, *PLACING, "decimal"),
+    table = read_cells(rows, _UE_COLUMNS, assign(_UE_COLUMNS, fixed), fixed)
+    assert table.lines is not None
+    part = np.searchsorted(marks, table.lines)
+    found = assign([*_UE_COLUMNS, "link"], fixed)
+    rays = table_rays(
+        Table("<ue> table", found, {**table.values, "link": part}, lines=table.lines), fixed
     )
+    # A part with no row is a link too.
+    rays = replace(rays, links=len(marks) + 1, link=np.unique(part)[rays.link], groups=None)
+    return rays.warning(*text.warnings, *options.unused(rays.format, *PLACING, "decimal"))
 
 
 def _after(lines: Iterable[Line], last: int) -> Iterator[Line]:

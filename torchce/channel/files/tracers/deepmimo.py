@@ -14,9 +14,11 @@ import numpy as np
 from torchce.channel.files import limits
 from torchce.channel.files.arrays.containers import container, open_variables
 from torchce.channel.files.arrays.variables import damaged
+from torchce.channel.files.fields import Field, Gain, collect
 from torchce.channel.files.groups import node_pairs
-from torchce.channel.files.rays import Field, Rays, collect, from_decibels, join
+from torchce.channel.files.rays import Rays, join
 from torchce.channel.files.report import naming
+from torchce.checks import check_positive
 
 FIELDS = ("power", "phase", "delay", "aod_az", "aod_el", "aoa_az", "aoa_el")
 FILE = re.compile(rf"({'|'.join(FIELDS)})_t(\d+)_tx(\d+)_r(\d+)\.(npz|mat|npy|npz\.npy)")
@@ -37,7 +39,9 @@ def read_scenario(source: Path) -> Rays:
         pairs = [(pair, _pairs(source.parent)[pair])]
         folder, notes = source.parent, []
     else:
-        folder, stations = source, _transmitting_sets(source)
+        folder, sets = source, _parameters(source).get("txrx_sets", {})
+        with damaged("params.json"):
+            stations = {entry.get("id") for entry in sets.values() if entry.get("is_tx")}
         everything = [item for at in _snapshots(source) for item in sorted(_pairs(at).items())]
         # As in `deepmimo.load`, links between base stations are left out.
         pairs = [item for item in everything if item[0][2] not in stations] or everything
@@ -57,7 +61,8 @@ def read_scenario(source: Path) -> Rays:
         arrays = {field: _read(files[field], field, folder) for field in FIELDS}
         with naming(files["power"].name.removeprefix("power_").partition(".")[0]):
             parts.append(_rays("DeepMIMO scenario", arrays))
-    return replace(_join(parts, [pair for pair, _ in pairs]), notes=tuple(notes))
+    tracing = _parameters(folder).get("rt_params")
+    return _join(parts, [pair for pair, _ in pairs], tracing).noting(*notes)
 
 
 def is_dataset(source: Any) -> bool:
@@ -72,7 +77,7 @@ def read_live(source: Any) -> Rays:
         parts.append(_rays("DeepMIMO data set", {f: np.asarray(_get(dataset, f)) for f in FIELDS}))
         ids = _get(dataset, "txrx") or {"tx_set_id": -1, "tx_idx": index, "rx_set_id": 0}
         pairs.append(tuple(int(ids[key]) for key in ("tx_set_id", "tx_idx", "rx_set_id")))
-    return _join(parts, pairs)
+    return _join(parts, pairs, _get(dataset, "rt_params"))
 
 
 def _leaves(source: Any) -> Iterator[Any]:
@@ -102,16 +107,24 @@ def _rays(format: str, arrays: Mapping[str, np.ndarray]) -> Rays:
         (Field(az, arrays[az], "deg"), Field(el, arrays[el], "deg", zenith=True))
         for az, el in (("aod_az", "aod_el"), ("aoa_az", "aoa_el"))
     )
-    gain = from_decibels(arrays["power"], np.radians(arrays["phase"], dtype=float))
+    gain = Gain.from_decibels(arrays["power"], np.radians(arrays["phase"], dtype=float))
     return collect(format, gain, Field("delay", arrays["delay"], "s"), departure, arrival)
 
 
-def _join(parts: Sequence[Rays], pairs: Sequence[Pair]) -> Rays:
-    """The snapshots of one transmitter and one receiver share a group."""
+def _join(parts: Sequence[Rays], pairs: Sequence[Pair], tracing: Any) -> Rays:
+    """All pairs, under the ray tracer's settings. The snapshots of one link share a group."""
     sizes = [part.links for part in parts]
     ids = np.repeat(np.array(pairs), sizes, 0)
     receivers = np.stack([ids[:, 2], np.concatenate([np.arange(size) for size in sizes])], -1)
-    return join(parts, node_pairs(ids[:, :2], receivers))
+    with damaged("rt_params"):
+        tracer, frequency = ((tracing or {}).get(key) for key in ("raytracer_name", "frequency"))
+        return replace(
+            join(parts),
+            groups=node_pairs(ids[:, :2], receivers),
+            # DeepMIMO's converter stores the phase of Sionna's `paths.a`.
+            carrier_phase="missing" if "sionna" in str(tracer).lower() else "included",
+            carrier_frequency=check_positive("frequency", frequency) if frequency else None,
+        )
 
 
 def _snapshots(folder: Path) -> list[Path]:
@@ -127,13 +140,13 @@ def _pairs(folder: Path) -> dict[Pair, dict[str, Path]]:
     return pairs
 
 
-def _transmitting_sets(folder: Path) -> set[int]:
+def _parameters(folder: Path) -> dict[str, Any]:
+    """The `params.json` of a scenario or of its first snapshot, if there is one."""
     for at in (folder, *_snapshots(folder)[:1]):
         if (at / "params.json").is_file():
             with damaged("params.json"):
-                sets = json.loads((at / "params.json").read_bytes()).get("txrx_sets", {})
-                return {entry.get("id") for entry in sets.values() if entry.get("is_tx")}
-    return set()
+                return dict(json.loads((at / "params.json").read_bytes()))
+    return {}
 
 
 def _read(file: Path, field: str, folder: Path, size: bool = False) -> Any:

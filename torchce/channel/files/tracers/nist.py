@@ -4,6 +4,7 @@ import json
 import re
 from array import array
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,15 +12,21 @@ from typing import Any
 import numpy as np
 
 from torchce.channel.files import limits
+from torchce.channel.files.carrier import is_real
+from torchce.channel.files.fields import Field, Gain, collect
 from torchce.channel.files.groups import node_pairs
-from torchce.channel.files.rays import Field, Rays, collect, from_decibels, join
+from torchce.channel.files.labels import spell
+from torchce.channel.files.options import Options
+from torchce.channel.files.rays import Rays, join
 from torchce.channel.files.report import naming
 from torchce.channel.files.text.decoding import Text, excerpt
 from torchce.channel.files.text.numbers import Numbers
 
 # In the order of the lines of the text format.
 _FIELDS = ("Delay", "Gain", "Phase", "AODEL", "AODAZ", "AOAEL", "AOAAZ")
-TRACE = re.compile(r"Tx(\d+)Rx(\d+)\.txt", re.IGNORECASE)
+_TRACE = re.compile(r"Tx(\d+)Rx(\d+)\.txt", re.IGNORECASE)
+SEPARATORS = " \t,;"
+_CELL = re.compile(f"[^{SEPARATORS}]+")
 _BETWEEN = re.compile(r"[\s,\[\]]*")
 
 
@@ -52,7 +59,7 @@ class _Steps:
         )
         return collect(
             "NIST Q-D",
-            from_decibels(gain, phase),
+            Gain.from_decibels(gain, phase),
             Field("Delay", delay, "s"),
             (aod_az, aod_el),
             (aoa_az, aoa_el),
@@ -62,7 +69,7 @@ class _Steps:
         )
 
 
-def read_json(text: Text) -> Rays:
+def _read_json(text: Text) -> Rays:
     """`qdOutput.json`: a record for each pair of arrays, with a list for each time step."""
     steps, nodes = _Steps(), []
     for line, record in _records(text):
@@ -75,10 +82,10 @@ def read_json(text: Text) -> Rays:
                 raise ValueError(f"its fields differ in their number of time steps: {counts}")
             for step in zip(*fields, strict=True):
                 steps.add(line, step)
-            nodes += [(str(keys["tx"]), str(keys["rx"]))] * len(fields[0])
+            nodes += [(spell(keys["tx"]), spell(keys["rx"]))] * len(fields[0])
     if not nodes:
         raise ValueError("this JSON holds no record of NIST Q-D output")
-    return replace(steps.rays(), groups=node_pairs(*np.array(nodes).T))
+    return replace(steps.rays(), nodes=np.array(nodes))
 
 
 def _by_step(field: Any) -> list[list]:
@@ -116,17 +123,17 @@ def _records(text: Text) -> Iterator[tuple[int, Any]]:
             start = end
 
 
-def read_trace(text: Text) -> Rays:
+def _read_trace(text: Text) -> Rays:
     """`Tx0Rx1.txt`: for each time step the number of paths, then a line for each field."""
     steps, numbers, lines = _Steps(), Numbers("."), iter(text)
     for first, line in lines:
-        count = line.strip(" \t,")
+        count = line.strip(SEPARATORS)
         if not count.isdecimal():
             raise ValueError(f"line {first}: expected a number of paths, got {excerpt(line)}")
         fields: list[list[float]] = [[] for _ in _FIELDS]
         for index, name in enumerate(_FIELDS if int(count) else ()):
             number, line = next(lines, (first, ""))
-            cells = line.strip(" \t,").split(",") if line else []
+            cells = _CELL.findall(line)
             if len(cells) != int(count):
                 raise ValueError(
                     f"line {number}: the time step has {count} paths but {len(cells)} values of "
@@ -135,10 +142,7 @@ def read_trace(text: Text) -> Rays:
             fields[index] = numbers.read(name, cells, [number] * len(cells)).tolist()
         with naming(f"line {first}"):
             steps.add(first, fields)
-    rays = steps.rays()
-    return replace(
-        rays, groups=np.zeros(rays.links, dtype=int), warnings=rays.warnings + text.warnings
-    )
+    return steps.rays().warning(*text.warnings)
 
 
 def find_output(folder: Path) -> list[Path]:
@@ -146,23 +150,40 @@ def find_output(folder: Path) -> list[Path]:
     for inner in ("", "QdFiles", "Ns3/QdFiles", "Output/Ns3/QdFiles"):
         if (folder / inner / "qdOutput.json").is_file():
             return [folder / inner / "qdOutput.json"]
-        if traces := [at for at in (folder / inner).glob("*") if TRACE.fullmatch(at.name)]:
+        if traces := [at for at in (folder / inner).glob("*") if _TRACE.fullmatch(at.name)]:
             return sorted(traces, key=_nodes)
     return []
 
 
-def read_output(files: Sequence[Path]) -> Rays:
-    """The files that `find_output` found."""
+def read_output(files: Sequence[Path], options: Options, as_json: bool) -> Rays:
+    """One JSON file, or the text files of a run."""
     limits.check_bytes("the text", sum(file.stat().st_size for file in files))
+    rays = _read_json(Text(files[0])) if as_json else _read_traces(files)
+    groups = np.zeros(rays.links, dtype=int) if rays.nodes is None else node_pairs(*rays.nodes.T)
+    rays = replace(rays, groups=groups, all_pairs=True, local_angles=True, carrier_phase="missing")
+    # The model gives a line of sight the phase 0, and adds pi for each reflection. With
+    # `enablePhaseOutput` it adds the carrier's phase too, but with a plus sign.
+    first, strongest = rays.first_by(rays.delay), rays.first_by(-abs(rays.gain))
+    plain = is_real(rays.gain[first]) | is_real(rays.gain[strongest])
+    if options.carrier_phase is None and 2 * plain.sum() < len(plain):
+        return replace(rays, carrier_phase="reversed").warning(
+            "its first arrivals have phases other than 0 and pi, so they were taken to hold the "
+            "carrier's with a plus sign, as after a run with enablePhaseOutput; set "
+            "carrier_phase='reversed' if so, or else 'missing' or 'included'"
+        )
+    return rays
+
+
+def _read_traces(files: Sequence[Path]) -> Rays:
     parts = []
     for file in files:
-        with naming(file.name):
-            if file.suffix == ".json":
-                return read_json(Text(file))
-            parts.append(read_trace(Text(file)))
+        with naming(file.name) if len(files) > 1 else nullcontext():
+            parts.append(_read_trace(Text(file)))
         limits.check_paths("the folder", sum(len(part.link) for part in parts))
+    if not _TRACE.fullmatch(files[0].name):
+        return parts[0]
     nodes = np.repeat([_nodes(file) for file in files], [part.links for part in parts], 0)
-    return join(parts, node_pairs(*nodes.T))
+    return replace(join(parts), nodes=nodes.astype(str))
 
 
 def _nodes(file: Path) -> list[int]:

@@ -8,40 +8,33 @@ from typing import Any
 import numpy as np
 
 from torchce.channel.files.arrays.array_table import POSES, read_array_table
-from torchce.channel.files.arrays.variables import Variable, in_memory
+from torchce.channel.files.arrays.variables import Variable, from_mapping
+from torchce.channel.files.carrier import is_real
 from torchce.channel.files.options import Options
 from torchce.channel.files.rays import Rays
 
 _GEOMETRY = ("tau", "theta_t", "phi_t", "theta_r", "phi_r")
 FIELDS = {"a", *_GEOMETRY}
+_EXPORT = "Sionna RT export"
+_UNSURE = (
+    "its gains may be Sionna's paths.a, which lacks the carrier's phase; set "
+    "carrier_phase='missing' if so, or carrier_phase='included' if they come from paths.cir()"
+)
 
 
-def read_export(
-    variables: Sequence[Variable], options: Options, carrier: float, matlab: bool = False
-) -> Rays:
+def read_export(variables: Sequence[Variable], options: Options, matlab: bool = False) -> Rays:
     """Sionna's fields, each `[links, paths]` or with the axes that Sionna gives them."""
     named = {variable.name.lower(): variable for variable in variables}
-    options = replace(
-        options, angle_unit=options.angle_unit or "rad", delay_unit=options.delay_unit or "s"
-    )
     if len(named["tau"].shape) <= 2:
-        return read_array_table("Sionna RT export", variables, options, matlab)
-    for name in FIELDS:
-        named[name].check_size()
-    arrays = {name: named[name].read() for name in (*FIELDS, "valid", *POSES) if name in named}
-    a, notes = arrays["a"], []
-    raw = a.dtype.kind != "c" and a.ndim == 6 and len(a) == 2
-    arrays["a"] = a[0] + 1j * a[1] if raw else a
-    if arrays["a"].ndim >= 5 and arrays["a"].shape[1] * arrays["a"].shape[3] > 1:
-        notes.append("gains are those between the first antennas in the file")
-    links = _by_link(arrays, 0, 0)
-    if raw:
-        notes.append(f"'a' lacks the carrier's phase, which was added for {carrier / 1e9:g} GHz")
-        links["a"] = links["a"] * np.exp(-2j * math.pi * carrier * links["tau"].astype(float))
-    rays = read_array_table(
-        "Sionna RT export", [in_memory(*item) for item in links.items()], options
-    )
-    return replace(rays, notes=(*notes, *rays.notes))
+        rays = read_array_table(_EXPORT, variables, _with_units(options), matlab)
+        unsure = _lacks_carrier(rays)
+    else:
+        for name in FIELDS:
+            named[name].check_size()
+        wanted = (*FIELDS, "valid", "mask", *POSES)
+        arrays = {name: named[name].read() for name in wanted if name in named}
+        rays, unsure = _read_axes(arrays, options)
+    return rays.warning(_UNSURE) if unsure and options.carrier_phase is None else rays
 
 
 def read_live(paths: Any, options: Options) -> Rays:
@@ -49,9 +42,44 @@ def read_live(paths: Any, options: Options) -> Rays:
     arrays = {name: np.asarray(getattr(paths, name).numpy()) for name in _GEOMETRY}
     # Only `cir` gives the carrier's phase, and it shifts the delays unless it is told not to.
     arrays["a"] = np.asarray(paths.cir(normalize_delays=False, out_type="numpy")[0])
-    links = _by_link(arrays, _corner(paths.rx_array), _corner(paths.tx_array))
-    fixed = replace(options, angle_unit="rad", delay_unit="s", link_axis=0)
-    return read_array_table("Sionna RT paths", [in_memory(*item) for item in links.items()], fixed)
+    antennas = _corner(paths.rx_array), _corner(paths.tx_array)
+    return _by_link("Sionna RT paths", arrays, *antennas, options)
+
+
+def _with_units(options: Options) -> Options:
+    return replace(
+        options,
+        angle_unit=options.angle_unit or "rad",
+        delay_unit=options.delay_unit or "s",
+        gain_unit=options.gain_unit or "linear",
+    )
+
+
+def _lacks_carrier(rays: Rays) -> bool:
+    """Whether a good share of links open with a real gain, which the carrier makes a rarity."""
+    first = rays.gain[rays.first_by(rays.delay)]
+    return 4 * is_real(first).sum() > len(first)
+
+
+def _read_axes(arrays: dict[str, np.ndarray], options: Options) -> tuple[Rays, bool]:
+    """The rays of fields with Sionna's axes, and whether those leave the carrier's phase open.
+
+    `paths.cir()` has a last axis for time. `paths.a` has none, and is a pair (real, imaginary).
+    Before version 1, the two had the same axes, and every field had a batch axis in front.
+    """
+    a, batched = arrays["a"], arrays["tau"].ndim in (4, 6)
+    pair = not batched and a.dtype.kind != "c" and a.ndim == 6 and len(a) == 2
+    if pair:
+        arrays["a"] = a[0] + 1j * a[1]
+    for name in arrays.keys() - {*POSES} if batched else ():
+        shape = arrays[name].shape
+        arrays[name] = arrays[name].reshape(math.prod(shape[:2]), *shape[2:])
+    rays, shape = _by_link(_EXPORT, arrays, 0, 0, options), arrays["a"].shape
+    if len(shape) >= 5 and shape[1] * shape[3] > 1:
+        rays = rays.noting("gains are those between the first antennas in the file")
+    if pair:
+        return replace(rays, carrier_phase="missing"), False
+    return rays, batched or len(shape) == 5 or (len(shape) == 3 and _lacks_carrier(rays))
 
 
 def _corner(array: Any) -> int:
@@ -60,8 +88,10 @@ def _corner(array: Any) -> int:
     return int(np.argmin(np.asarray(positions.y) + np.asarray(positions.z)))
 
 
-def _by_link(arrays: dict[str, np.ndarray], rx: int, tx: int) -> dict[str, np.ndarray]:
-    """`[links, paths]` at one antenna of each end and the first time step, receiver by receiver."""
+def _by_link(
+    format: str, arrays: dict[str, np.ndarray], rx: int, tx: int, options: Options
+) -> Rays:
+    """The rays at one antenna of each end and the first time step, receiver by receiver."""
     links = {}
     for name in ("tau", *sorted(arrays.keys() - {"tau", *POSES})):
         value = arrays[name]
@@ -78,10 +108,11 @@ def _by_link(arrays: dict[str, np.ndarray], rx: int, tx: int) -> dict[str, np.nd
                 f"antennas, paths], and 'tau' is {list(arrays['tau'].shape)}"
             )
         links[name] = value.reshape(shape[0] * shape[1], shape[2])
-    for name in arrays.keys() & set(POSES):
-        receiver, value = name.startswith("rx"), arrays[name]
-        if value.shape == (shape[0] if receiver else shape[1], 3):
-            value = np.broadcast_to(value[:, None] if receiver else value, (*shape[:2], 3))
-            value = value.reshape(-1, 3)
-        links[name] = value
-    return links
+    receiver, transmitter = np.indices(shape[:2]).reshape(2, -1)
+    for name in arrays.keys() & {*POSES}:
+        node, count = (receiver, shape[0]) if name.startswith("rx") else (transmitter, shape[1])
+        each = arrays[name].shape in ((count, 3), (count, 3, 1))
+        links[name] = arrays[name][node] if each else arrays[name]
+    fixed = replace(_with_units(options), link_axis=0)
+    rays = read_array_table(format, list(from_mapping(links)), fixed)
+    return replace(rays, nodes=np.stack([transmitter, receiver], -1).astype(str))
