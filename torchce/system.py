@@ -34,6 +34,11 @@ class End(NamedTuple):
         return math.prod(self.array)
 
     @property
+    def axes(self) -> list[int]:
+        """The axes with more than one antenna, which alone see a direction: 0 is the horizontal."""
+        return [axis for axis, size in enumerate(self.array) if size > 1]
+
+    @property
     def stretch(self) -> tuple[float, float]:
         """The phase step between antennas over the direction: the spacing in half wavelengths."""
         return 2 * self.spacing[0], 2 * self.spacing[1]

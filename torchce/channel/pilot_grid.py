@@ -1,11 +1,13 @@
-"""Which subcarriers are sounded, and which are scored."""
+"""Which subcarriers are sounded and scored, and which delays the pilots tell apart."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchce.channel.factors import Factors
+from torchce.channel.steering import wrap
 from torchce.system import System
 
 
@@ -35,3 +37,41 @@ def scored_subcarriers(channel: Factors, system: System) -> Tensor:
         pilots = pilots[channel.subcarriers]
     present = channel.ud.any(2) & (channel.gain != 0) & channel.bs.any(2)
     return pilots | present.any(-1)
+
+
+def widest_step(system: System) -> int:
+    """The step of the sparsest comb that tells apart all delays within the cyclic prefix."""
+    return system.subcarriers // round(system.max_delay * system.bandwidth)
+
+
+def comb_step(system: System) -> int:
+    """The step of the widest comb that holds every pilot; refuses one that aliases delays.
+
+    On such a comb, delays that differ by `K / step` samples give the same samples.
+    """
+    pilots = system.pilots
+    if len(pilots) == 1:
+        raise ValueError(
+            f"pilot_subcarriers={pilots} is a single subcarrier, which shows no delay, so no "
+            "estimate can cover the grid; sound at least two"
+        )
+    step = math.gcd(*(pilot - pilots[0] for pilot in pilots))
+    if step > widest_step(system):
+        period = system.subcarriers / step
+        raise ValueError(
+            f"pilot_subcarriers lie on a comb of step {step}, which aliases delays {period:g} "
+            f"samples apart, within the cyclic prefix; use a step of at most "
+            f"{widest_step(system)}, or cyclic_prefix={int(period)} if no delay is longer"
+        )
+    return step
+
+
+def within_prefix(omega: Tensor, system: System, step: int) -> Tensor:
+    """The alias nearest the cyclic prefix of a phase step `omega` between adjacent subcarriers.
+
+    Where one period of a comb of `step` only just holds the prefix, it starts half a sample early,
+    so that noise does not send a delay of 0 to the far end.
+    """
+    period = system.subcarriers / step
+    middle = min(system.max_delay, (period - 1) / system.bandwidth) / 2
+    return wrap(step * omega, centre=step * system.phase_slope * middle) / step

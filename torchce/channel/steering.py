@@ -47,6 +47,24 @@ def steps_to_direction(steps: Tensor, end: End) -> Tensor:
     return steps if scale == [1, 1] else steps * steps.new_tensor(scale)
 
 
+def as_seen(direction: Tensor, end: End) -> Tensor:
+    """`(mu, nu)` with 0 along an axis of one antenna, which sees no direction."""
+    return on_both_axes(direction[..., end.axes], end.axes)
+
+
+def on_both_axes(values: Tensor, axes: list[int]) -> Tensor:
+    """`[..., len(axes)]` as (horizontal, vertical), with 0 along an axis that is not named."""
+    both = values.new_zeros(*values.shape[:-1], 2)
+    both[..., axes] = values
+    return both
+
+
+def grid_sizes(array: tuple[int, int], oversampling: int) -> tuple[int, int]:
+    """The points along each axis of a grid of phase steps; an axis of one antenna has just 0."""
+    across, up = (oversampling * size if size > 1 else 1 for size in array)
+    return across, up
+
+
 def angles_to_direction(angles: Tensor) -> Tensor:
     """`(mu, nu) = pi (sin(azimuth) cos(elevation), sin(elevation))`, both `[..., 2]`."""
     azimuth, elevation = angles.unbind(-1)

@@ -12,7 +12,7 @@ from torchce.channel.paths import Paths
 from torchce.channel.relaxed import RelaxedPaths
 from torchce.checks import check_choice, check_integer
 from torchce.draw import Draw
-from torchce.estimators.design import PARTS, Design
+from torchce.estimators.design import PARTS, Design, check_paths
 from torchce.estimators.estimate import Estimate
 from torchce.radio.air import Air
 from torchce.radio.feedback import AngleFeedback
@@ -78,7 +78,6 @@ class ClosedLoopEstimator(nn.Module):
                 check_choice("the name of a part", name, PARTS)
             if not isinstance(value, kind):
                 raise TypeError(f"{name} must be a {kind.__name__}, got {type(value).__name__}")
-        system.check_paths("max_paths", system.max_paths)
         self.own_parts = tuple(parts)
         for name, part in self.design.parts(system, parts).items():
             self.add_module(name, part)
@@ -211,5 +210,5 @@ class ClosedLoopEstimator(nn.Module):
         if num_paths is None:
             return None
         count, most = check_count(num_paths, draw.batch, draw.device)
-        self.system.check_paths("num_paths", most)
+        check_paths(self.children(), "num_paths", most)
         return count

@@ -1,7 +1,7 @@
 """The built-in closed loops as plain values, which configs and checkpoints can hold."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 from torch import nn
 
@@ -11,6 +11,7 @@ from torchce.radio.combiners import random_combiner, selection_combiner
 from torchce.radio.feedback import AngleFeedback
 from torchce.radio.pilots import Pilots, RandomPilots, orthogonal_pilots
 from torchce.radio.precoders import MultiBeamPrecoder, Precoder, RandomPrecoder
+from torchce.receivers.esprit.needs import downlink_problem, uplink_problem
 from torchce.receivers.esprit.receivers import DownlinkESPRIT, UplinkESPRIT
 from torchce.receivers.esprit.shift_invariance import SOLVERS
 from torchce.receivers.esprit.unitary import SUBSPACES
@@ -30,6 +31,15 @@ LEARNABLE = (
     "bs_combiner",
 )
 PARTS = (*LEARNABLE, "ud_receiver", "feedback", "bs_receiver", "pairing")
+
+
+def check_paths(parts: Iterable[nn.Module], name: str, count: int) -> None:
+    """Refuses a number of paths that one of a loop's parts cannot identify or pair."""
+    for part in parts:
+        if isinstance(part, DownlinkESPRIT | UplinkESPRIT):
+            part.problem.check_paths(name, count)
+        elif isinstance(part, Pairing):
+            part.check_paths(name, count)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,6 +106,7 @@ class Design:
         """Every part of the loop, with those in `own` in place of the built-in ones."""
         if "ud_receiver" in own and ("threshold" in own or "threshold" in self.learn):
             raise ValueError("a ud_receiver of your own holds its own threshold; give only one")
+        system = self._fitted(system, own)
         learns = "threshold" in self.learn
         threshold = own.get("threshold", Threshold(self.threshold, learnable=learns))
         builders = {
@@ -105,7 +116,7 @@ class Design:
             ),
             "ud_combiner": lambda name: self._combiner(name, system, system.ud),
             "ud_receiver": lambda _: self._ud_receiver(system, threshold),
-            "feedback": lambda _: AngleFeedback(system.feedback_bits),
+            "feedback": lambda _: AngleFeedback(system.feedback_bits, system.ud.axes),
             "uplink_precoder": lambda name: self._uplink_precoder(name, system),
             "uplink_pilots": lambda name: self._pilots(
                 name, system.ud, system.bs, system.uplink_symbols
@@ -114,11 +125,23 @@ class Design:
             "bs_receiver": lambda _: self._bs_receiver(system),
             "pairing": lambda _: Pairing(system, shrink=not self._esprit),
         }
-        return {name: own[name] if name in own else build(name) for name, build in builders.items()}
+        parts = {
+            name: own[name] if name in own else build(name) for name, build in builders.items()
+        }
+        check_paths(parts.values(), "max_paths", system.max_paths)
+        return parts
 
     @property
     def _esprit(self) -> bool:
         return self.receiver == "esprit"
+
+    def _fitted(self, system: System, own: dict[str, nn.Module]) -> System:
+        """A `max_paths` that has its default becomes what ESPRIT can identify on this link."""
+        if not self._esprit or "ud_receiver" in own or system.max_paths != System.max_paths:
+            return system
+        ends = [downlink_problem] if "bs_receiver" in own else [downlink_problem, uplink_problem]
+        most = min(problem(system).most_paths for problem in ends)
+        return replace(system, max_paths=min(system.max_paths, most))
 
     def _seed(self, name: str) -> int:
         return self.seed * len(LEARNABLE) + LEARNABLE.index(name)

@@ -6,7 +6,8 @@ from torch import Tensor, nn
 
 from torchce.channel.factors import Channel, Factors, factorise
 from torchce.channel.grid_paths import GridPaths
-from torchce.channel.steering import phasor
+from torchce.channel.pilot_grid import comb_step, on_pilots
+from torchce.channel.steering import phasor, steps_to_direction
 from torchce.checks import as_samples, check_finite, check_integer, check_shape
 from torchce.draw import Draw
 from torchce.estimators.estimate import Estimate
@@ -15,7 +16,8 @@ from torchce.radio.phase_shifters import analog_matrix
 from torchce.radio.propagation import noise_power_at
 from torchce.radio.sounding import Sounding, whitener
 from torchce.receivers.grouping import check_count, widened
-from torchce.receivers.pursuit.dictionary import Dictionary, grid_directions
+from torchce.receivers.pursuit.dictionary import Dictionary, count_atoms, grid_directions
+from torchce.receivers.pursuit.filling import fill_grid
 from torchce.receivers.pursuit.greedy import Support, pursue
 from torchce.receivers.pursuit.stopping import StoppingRule, worthwhile_margin
 from torchce.receivers.recordings import as_noise_power
@@ -23,6 +25,8 @@ from torchce.system import System, check_system
 
 # Tensor entries that a chunk of links may hold.
 _CHUNK = 2**24
+# Entries that one link's dictionary, or its samples, may hold.
+_MOST_ENTRIES = 2**28
 
 
 def random_sounding(system: System, symbols: int, draw: Draw) -> Sounding:
@@ -56,9 +60,10 @@ class OpenLoopEstimator(nn.Module):
         self.overhead = system.overhead if overhead is None else check_integer("overhead", overhead)
         self.oversampling = check_integer("oversampling", oversampling)
         self._samples = self.overhead * system.ud_rf_chains
-        self._atoms = oversampling**4 * system.ud.antennas * system.bs.antennas
+        self._atoms = count_atoms(system, self.oversampling)
+        self._check_link()
         # Past a quarter of the samples, atoms fit leakage and the error grows even without noise.
-        self.max_atoms = max(self._samples // 4, min(2 * system.max_paths, self._samples // 2))
+        self.max_atoms = max(self._samples // 4, min(2 * system.max_paths, self._samples // 2), 1)
         if max_atoms is not None:
             self.max_atoms = check_integer("max_atoms", max_atoms, 1, self._samples)
         self.subcarriers = system.subcarriers
@@ -107,7 +112,7 @@ class OpenLoopEstimator(nn.Module):
         return Estimate(
             paths,
             paths.num_paths,
-            (Sounding(block, combiner),),
+            (Sounding(block, combiner, subcarriers=self.system.pilot_subcarriers),),
             samples=(samples,),
             feedback_bits=torch.zeros_like(paths.num_paths),
         )
@@ -132,6 +137,7 @@ class OpenLoopEstimator(nn.Module):
         shape = {"subcarriers": system.subcarriers, "slots": slots, "streams": streams}
         samples = as_samples("samples", samples)
         check_shape("samples", samples, batch=None, **shape, symbols=1)
+        samples = on_pilots(samples, system.pilot_subcarriers)
         check_finite(samples=samples)
         batch = check_integer("the number of links", len(samples))
         if sounding.uplink:
@@ -150,6 +156,19 @@ class OpenLoopEstimator(nn.Module):
     def extra_repr(self) -> str:
         names = ("overhead", "oversampling", "max_atoms", "subcarriers")
         return ", ".join(f"{name}={getattr(self, name)}" for name in names)
+
+    def _check_link(self) -> None:
+        system = self.system
+        comb_step(system)
+        directions = self.oversampling**2 * max(system.ud.antennas, system.bs.antennas)
+        size = max(self._atoms, self._samples * max(directions, system.subcarriers))
+        if size > _MOST_ENTRIES:
+            raise ValueError(
+                f"{type(self).__name__} would hold {size:,} numbers for one link of "
+                f"ud_array={system.ud_array}, bs_array={system.bs_array} and "
+                f"subcarriers={system.subcarriers} at oversampling={self.oversampling} and "
+                f"overhead={self.overhead}; the limit is {_MOST_ENTRIES:,}"
+            )
 
     @property
     def _pursuits(self) -> int:
@@ -173,7 +192,10 @@ class OpenLoopEstimator(nn.Module):
     def _stopping_rule(self, noise_power: Tensor, num_paths: int | Tensor | None) -> StoppingRule:
         limit = torch.full_like(noise_power, self.max_atoms, dtype=torch.long)
         if num_paths is None:
-            margin = worthwhile_margin(self._atoms, self.subcarriers // self._pursuits)
+            # Only the pilots bring noise of their own; the others repeat it.
+            shared = self.subcarriers // self._pursuits
+            independent = min(shared, len(self.system.pilots))
+            margin = worthwhile_margin(self._atoms, independent) * (shared / independent)
             return StoppingRule(margin, self.system.max_paths, noise_power, limit)
         count, most = check_count(num_paths, len(noise_power), noise_power.device)
         check_integer("num_paths", most, 0, self.max_atoms)
@@ -182,10 +204,14 @@ class OpenLoopEstimator(nn.Module):
     def _receive(self, samples: Tensor, sounding: Sounding, rule: StoppingRule) -> Support:
         """Whitens each symbol's samples and runs the pursuits, for one chunk of links."""
         subset = self._subset(samples.device)
-        samples = samples if subset is None else samples[:, subset]
         whiten = whitener(sounding.combiner)
-        white = (whiten @ samples[..., 0].permute(0, 2, 3, 1)).permute(0, 3, 2, 1)
-        white = white.reshape(len(samples) * self._pursuits, -1, self._samples)
+        outputs = samples[..., 0].permute(0, 2, 3, 1)
+        if self.system.pilot_subcarriers is None:
+            white = whiten @ (outputs if subset is None else outputs[..., subset])
+        else:
+            white = fill_grid((whiten @ outputs).flatten(1, 2), rule.noise_power, self.system)
+            white = white.view(outputs.shape)[..., slice(None) if subset is None else subset]
+        white = white.permute(0, 3, 2, 1).reshape(len(samples) * self._pursuits, -1, self._samples)
         combiner = sounding.combiner @ whiten.mH
         dictionary = Dictionary(self.system, combiner, sounding.block[..., 0], self.oversampling)
 
@@ -201,13 +227,12 @@ class OpenLoopEstimator(nn.Module):
     def _assemble(self, found: list[Support], batch: int) -> GridPaths:
         ud, bs, mask, gain = (field.unflatten(0, (batch, -1)) for field in _join(found))
         real = gain.dtype.to_real()
-        return GridPaths(
-            gain.mT.flatten(1, 2).contiguous(),
-            grid_directions(ud, self.system.ud_array, self.oversampling, real),
-            grid_directions(bs, self.system.bs_array, self.oversampling, real),
-            mask,
-            self._subset(gain.device),
+        ud, bs = (
+            steps_to_direction(grid_directions(index, end.array, self.oversampling, real), end)
+            for index, end in ((ud, self.system.ud), (bs, self.system.bs))
         )
+        subset = self._subset(gain.device)
+        return GridPaths(gain.mT.flatten(1, 2).contiguous(), ud, bs, mask, subset)
 
 
 def _per_link(name: str, design: Tensor, samples: Tensor, antennas: int, columns: int) -> Tensor:

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from torchce.channel.paths import Paths
-from torchce.channel.steering import steering, vandermonde
+from torchce.channel.pilot_grid import on_pilots
+from torchce.channel.steering import array_response, as_seen, direction_to_angles, vandermonde
 from torchce.checks import check_finite, check_shape
 from torchce.draw import Draw
 from torchce.radio.propagation import noise_power_at
 from torchce.radio.sounding import Sounding, whitener
-from torchce.system import System, check_system
+from torchce.system import End, System, check_system
 
 # A path's unknowns: its gain along and across itself, the phase step of its delay, and
 # `(mu, nu)` at the UD and at the BS.
@@ -27,6 +28,8 @@ class Bound:
     """The least mean square error of an unbiased estimator that knows the number of paths.
 
     A masked path has zeros. A parameter that the samples cannot identify has infinity.
+    Along an axis of one antenna there is no direction to estimate, so that has 0, and the angle of
+    a line array is the one from its broadside.
 
     Attributes:
         nmse: Of the whole channel, `[B]`, linear.
@@ -73,10 +76,8 @@ def cramer_rao_bound(
     noise_power = noise_power_at(snr_db, Draw(len(paths), paths.dtype, paths.gain.device))
 
     ud, bs, spectrum = _derivatives(paths, system)
-    spectral = _gram(spectrum)
-    metric = (spectral * _gram(ud) * _gram(bs)).real
-    spatial = torch.stack([_sounded_gram(ud, bs, each) for each in soundings]).sum(0)
-    covariance, lost = _invert(2 * (spectral * spatial).real, metric)
+    metric = (_gram(spectrum) * _gram(ud) * _gram(bs)).real
+    covariance, lost = _invert(_information(ud, bs, spectrum, soundings, system), metric)
 
     size = paths.gain.abs()
     energy = (size[:, None] @ metric[:, ::_UNKNOWNS, ::_UNKNOWNS] @ size[..., None])[:, 0, 0]
@@ -89,34 +90,41 @@ def cramer_rao_bound(
     gain = own[..., 0, 0] + own[..., 1, 1]
     # The derivatives were taken at unit gain.
     own = own / size.square().where(size > 0, 1)[..., None, None]
-    variance, silent = own.diagonal(dim1=2, dim2=3), lost | (size == 0)[..., None]
+    exists = lost.new_tensor([True] * 3 + [n > 1 for n in (*system.ud_array, *system.bs_array)])
+    own = own.where(exists[:, None] & exists, 0)
+    variance, silent = own.diagonal(dim1=2, dim2=3), (lost | (size == 0)[..., None]) & exists
 
     def finish(value: Tensor, unknown: Tensor) -> Tensor:
         mask = paths.mask if value.ndim == 2 else paths.mask[..., None]
         return value.masked_fill(unknown, math.inf).where(mask, 0).to(real)
 
-    ud_lost, bs_lost = silent[..., 3:5], silent[..., 5:]
+    def angles(direction: Tensor, end: End, at: slice) -> Tensor:
+        variance = _angle_variance(own[..., at, at], direction_to_angles(as_seen(direction, end)))
+        return finish(variance, silent[..., at].any(-1, True) & exists[at])
+
+    at_ud, at_bs = slice(3, 5), slice(5, 7)
     return Bound(
         nmse.to(real),
         finish(gain, lost[..., :2].any(-1)),
         finish(variance[..., 2] / system.phase_slope**2, silent[..., 2]),
-        finish(variance[..., 3:5], ud_lost),
-        finish(variance[..., 5:], bs_lost),
-        finish(_angle_variance(own[..., 3:5, 3:5], paths.ud_angles), ud_lost.any(-1, True)),
-        finish(_angle_variance(own[..., 5:, 5:], paths.bs_angles), bs_lost.any(-1, True)),
+        finish(variance[..., at_ud], silent[..., at_ud]),
+        finish(variance[..., at_bs], silent[..., at_bs]),
+        angles(paths.ud, system.ud, at_ud),
+        angles(paths.bs, system.bs, at_bs),
     )
 
 
 def _derivatives(paths: Paths, system: System) -> tuple[Tensor, Tensor, Tensor]:
     """Each derivative of `H` at unit gain is `ud bs^T spectrum[k]`; all are `[B, size, 7 L]`."""
 
-    def responses(direction: Tensor, array: tuple[int, int]) -> tuple[Tensor, Tensor, Tensor]:
-        response = steering(direction, array)
-        index = torch.arange(math.prod(array), device=direction.device)[:, None]
-        return response, 1j * response * (index % array[0]), 1j * response * (index // array[0])
+    def responses(direction: Tensor, end: End) -> tuple[Tensor, Tensor, Tensor]:
+        response, (across, up) = array_response(direction, end), end.stretch
+        index = torch.arange(end.antennas, device=direction.device)[:, None]
+        column, row = index % end.array[0], index // end.array[0]
+        return response, 1j * across * response * column, 1j * up * response * row
 
-    ud, ud_mu, ud_nu = responses(paths.ud, system.ud_array)
-    bs, bs_mu, bs_nu = (each.conj() for each in responses(paths.bs, system.bs_array))
+    ud, ud_mu, ud_nu = responses(paths.ud, system.ud)
+    bs, bs_mu, bs_nu = (each.conj() for each in responses(paths.bs, system.bs))
     phase = paths.gain.where(paths.gain != 0, 1).sgn() * paths.mask
     turn = phase[:, None] * vandermonde(system.phase_slope * paths.delay, system.subcarriers)
     slope = 1j * turn * torch.arange(system.subcarriers, device=turn.device)[:, None]
@@ -125,6 +133,21 @@ def _derivatives(paths: Paths, system: System) -> tuple[Tensor, Tensor, Tensor]:
         torch.stack([bs, bs, bs, bs, bs, bs_mu, bs_nu], -1).flatten(2),
         torch.stack([turn, 1j * turn, slope, turn, turn, turn, turn], -1).flatten(2),
     )
+
+
+def _information(
+    ud: Tensor, bs: Tensor, spectrum: Tensor, soundings: Sequence[Sounding], system: System
+) -> Tensor:
+    """`2 Re(D^H D)` over all soundings, each on its own pilots or else on the system's."""
+    spatial: dict[tuple[int, ...], list[Tensor]] = {}
+    for each in soundings:
+        pilots = system.pilots if each.subcarriers is None else each.subcarriers
+        spatial.setdefault(tuple(pilots), []).append(_sounded_gram(ud, bs, each))
+    terms = [
+        _gram(on_pilots(spectrum, pilots)) * torch.stack(grams).sum(0)
+        for pilots, grams in spatial.items()
+    ]
+    return 2 * torch.stack(terms).sum(0).real
 
 
 def _gram(columns: Tensor) -> Tensor:

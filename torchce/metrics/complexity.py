@@ -1,7 +1,7 @@
 """What each scheme costs: the paper's Tables I to III as functions of the system (Section VI-B)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torchce.checks import check_integer
 from torchce.draw import Draw
 from torchce.radio.propagation import noise_power_at, sound
 from torchce.radio.sounding import Sounding
+from torchce.receivers.pursuit.dictionary import count_atoms
 from torchce.system import System, check_system
 
 
@@ -37,9 +38,12 @@ class Cost:
 
 
 def closed_loop_cost(system: System, num_paths: int) -> Cost:
-    """Table I. The feedback is two angles a path; the storage is the larger smoothed matrix."""
+    """Table I. The feedback is two angles a path; the storage is the larger smoothed matrix.
+
+    A line array has one angle, and only the pilot subcarriers are processed.
+    """
     check_system(system)
-    paths, subcarriers = check_integer("num_paths", num_paths, 0), system.subcarriers
+    paths, subcarriers = check_integer("num_paths", num_paths, 0), len(system.pilots)
     ud, bs = system.ud, system.bs
     ud_sub, bs_sub = math.prod(ud.sub_array), math.prod(bs.sub_array)
     downlink = _smoothed(
@@ -47,21 +51,22 @@ def closed_loop_cost(system: System, num_paths: int) -> Cost:
     )
     uplink = _smoothed(
         (*bs.sub_array, subcarriers),
-        (*system.uplink_smoothing, system.subcarrier_shifts),
+        (*system.uplink_smoothing, system.subcarrier_smoothing or max(subcarriers // 2, 1)),
         system.uplink_symbols,
     )
-    groups = subcarriers // system.coherent_subcarriers
+    ud_axes, bs_axes = len(ud.axes), len(bs.axes) + 1
+    groups = min(system.subcarriers // system.coherent_subcarriers, subcarriers)
     fit = paths**3 + 2 * paths**2 * subcarriers * bs_sub * system.uplink_symbols
     steps = {
         "combiners": sum(e.slots * e.antennas * e.rf_chains * (1 + e.streams) for e in (ud, bs)),
         "path count": ud_sub**3 + ud_sub**2 * system.downlink_symbols * groups,
-        "downlink ESPRIT": _esprit(*downlink, paths, 2) + paths**3 / 4,
-        "uplink ESPRIT": _esprit(*uplink, paths, 3) + 3 * paths**4 / 4,
+        "downlink ESPRIT": _esprit(*downlink, paths, ud_axes) + paths**3 / 4,
+        "uplink ESPRIT": _esprit(*uplink, paths, bs_axes) + bs_axes * paths**4 / 4,
         "pairing and gains": math.factorial(paths) * fit,
-        "reconstruction": subcarriers * paths * bs.antennas * ud.antennas,
+        "reconstruction": system.subcarriers * paths * bs.antennas * ud.antennas,
     }
     storage = 2 * max(math.prod(downlink), math.prod(uplink))
-    return Cost(_floats(steps), system.overhead, _bits(system, 2 * paths), storage)
+    return Cost(_floats(steps), system.overhead, _bits(system, ud_axes * paths), storage)
 
 
 def omp_cost(system: System, num_paths: int, oversampling: int = 2) -> Cost:
@@ -113,7 +118,7 @@ def swomp_cost(system: System, num_paths: int, oversampling: int = 2) -> Cost:
 def received_snr(
     channel: Channel, sounding: Sounding, system: System, snr_db: float | Tensor
 ) -> Tensor:
-    """Signal energy over mean noise energy at the combiner's outputs: `[B]`, linear.
+    """Signal energy over mean noise energy at the combiner's outputs on the pilots: `[B]`, linear.
 
     `sounding` is one of an estimate's `.soundings`. A link with no signal scores 0.
     """
@@ -123,14 +128,19 @@ def received_snr(
     # The air draws noise even at zero power, which must not advance the global generator.
     draw = Draw(len(gain), gain.dtype, gain.device, torch.Generator(gain.device))
     noise_power = noise_power_at(snr_db, draw)
-    clean = sound(factors, sounding, torch.zeros_like(noise_power), draw)
+    pilots = system.pilots if sounding.subcarriers is None else sounding.subcarriers
+    clean = sound(
+        factors, replace(sounding, subcarriers=pilots), torch.zeros_like(noise_power), draw
+    )
     signal = torch.view_as_real(clean).square().sum(-1).mean((1, 4)).sum((1, 2))
+    signal = signal * (system.subcarriers / len(pilots))
     noise = noise_power * sounding.combiner.abs().square().sum((1, 2, 3))
     return signal / noise.where(signal > 0, 1)
 
 
 def _smoothed(sizes: tuple[int, ...], shifts: tuple[int, ...], snapshots: int) -> tuple[int, int]:
     """The rows and columns of a smoothed matrix."""
+    shifts = tuple(map(min, shifts, sizes))
     rows = math.prod(size - shift + 1 for size, shift in zip(sizes, shifts, strict=True))
     return rows, snapshots * math.prod(shifts)
 
@@ -144,7 +154,7 @@ def _esprit(rows: int, columns: int, paths: int, dimensions: int) -> float:
 def _sizes(system: System, oversampling: int) -> tuple[int, int, int]:
     """Samples a subcarrier, antenna pairs and atoms."""
     antennas = system.bs.antennas * system.ud.antennas
-    atoms = check_integer("oversampling", oversampling) ** 4 * antennas
+    atoms = count_atoms(system, check_integer("oversampling", oversampling))
     return system.overhead * system.bs_rf_chains, antennas, atoms
 
 

@@ -1,11 +1,13 @@
 """Spectral efficiency under PCA hybrid beamforming (Section VI-A)."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchce.channel.factors import Channel, Factors, factorise, precision
+from torchce.channel.pilot_grid import scored_subcarriers
 from torchce.channel.relaxed import RelaxedPaths
 from torchce.checks import check_integer
 from torchce.draw import Draw
@@ -27,17 +29,20 @@ def spectral_efficiency(
     with unit power, whatever `system.tx_power` the training had.
 
     It is differentiable. An estimate that covers only some subcarriers is designed and scored on
-    those, and an empty one scores 0.
+    those, and an empty one scores 0. A subcarrier that is not among `system.pilot_subcarriers`, and
+    on which the channel is null, is left out.
 
     Args:
         estimate: What both ends believe.
         channel: The true channel.
         system: The link.
         snr_db: Of the data; a finite number, or `[B]`.
-        streams: Data streams `N_s`, at most the RF chains of either end.
+        streams: Data streams `N_s`, at most the RF chains of either end. The default becomes 1
+            where an end has one RF chain.
     """
     check_system(system)
-    check_integer("streams", streams, 1, min(system.ud_rf_chains, system.bs_rf_chains))
+    chains = min(system.ud_rf_chains, system.bs_rf_chains)
+    streams = min(check_integer("streams", streams, 1, max(chains, 2)), chains)
     true = factorise(channel, system)
     noise_power = noise_power_at(snr_db, Draw(len(true.gain), torch.complex128, true.gain.device))
     if not (noise_power > 0).all():
@@ -60,6 +65,10 @@ def _rate(
         raise ValueError(
             f"estimate has {batch} links but channel has {len(true.gain)}; they must match"
         )
+    scored = None
+    if system.pilot_subcarriers is not None:
+        scored = scored_subcarriers(true.at(found.subcarriers), system)
+        found = replace(found, gain=found.gain * scored[..., None])
     per_link = subcarriers * paths * min(paths, system.ud.antennas)
     per_link += sum(math.prod(each.shape[1:]) for each in (found.ud, true.ud, found.bs, true.bs))
     size = max(_CHUNK // max(per_link, 1), 1)
@@ -74,7 +83,9 @@ def _rate(
         snr = (link * (beams.power / noise_power[links, None, None])[:, :, None]) @ link.mH
         identity = torch.eye(snr.shape[-1], dtype=snr.dtype, device=snr.device)
         rates.append(torch.linalg.slogdet(identity + snr).logabsdet.mean(1) / math.log(2))
-    return torch.cat(rates)
+    rate = torch.cat(rates)
+    # The subcarriers that are left out have added nothing to the mean.
+    return rate if scored is None else rate * subcarriers / scored.sum(1).clamp_min(1)
 
 
 def _precise(factors: Factors, links: slice) -> Factors:

@@ -8,8 +8,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchce.channel.paths import Paths
-from torchce.channel.steering import wrap
-from torchce.system import System, check_system
+from torchce.channel.steering import (
+    as_seen,
+    direction_to_angles,
+    direction_to_steps,
+    steps_to_direction,
+    wrap,
+)
+from torchce.system import End, System, check_system
 
 
 @dataclass(frozen=True)
@@ -40,8 +46,10 @@ class ParameterErrors:
 def parameter_errors(estimate: Paths, paths: Paths, system: System) -> ParameterErrors:
     """Matches estimated paths to true ones, the closest pair first, and subtracts.
 
-    Distance counts resolution cells over both directions and the delay. Spatial frequencies and
-    delays are compared modulo their periods. The errors are differentiable.
+    Distance counts resolution cells over both directions and the delay. Directions and delays are
+    compared modulo their periods, so an alias of a widely spaced array is no error. An axis of one
+    antenna has no error either, and the angle of a line array is the one from its broadside. The
+    errors are differentiable.
     """
     check_system(system)
     for name, value in (("estimate", estimate), ("paths", paths)):
@@ -71,15 +79,25 @@ def parameter_errors(estimate: Paths, paths: Paths, system: System) -> Parameter
         found.num_paths - true.num_paths,
         (found.gain[link, partner] - true.gain) * matched,
         gap[..., 4] / system.phase_slope,
-        gap[..., :2],
-        gap[..., 2:4],
-        (found.ud_angles[link, partner] - true.ud_angles) * matched[..., None],
-        (found.bs_angles[link, partner] - true.bs_angles) * matched[..., None],
+        steps_to_direction(gap[..., :2], system.ud),
+        steps_to_direction(gap[..., 2:4], system.bs),
+        _angle_error(found.ud[link, partner], true.ud, system.ud) * matched[..., None],
+        _angle_error(found.bs[link, partner], true.bs, system.bs) * matched[..., None],
     )
 
 
 def _phases(paths: Paths, system: System) -> Tensor:
-    return torch.cat([paths.ud, paths.bs, system.phase_slope * paths.delay[..., None]], -1)
+    """The phase steps along both axes of both arrays and between subcarriers, `[B, L, 5]`."""
+    ends = ((paths.ud, system.ud), (paths.bs, system.bs))
+    ud, bs = (direction_to_steps(as_seen(direction, end), end) for direction, end in ends)
+    return torch.cat([ud, bs, system.phase_slope * paths.delay[..., None]], -1)
+
+
+def _angle_error(found: Tensor, true: Tensor, end: End) -> Tensor:
+    """Of (azimuth, elevation). Where the spacing aliases, the alias nearest the truth counts."""
+    nearest = true + steps_to_direction(wrap(direction_to_steps(found - true, end)), end)
+    found = nearest.where(found.new_tensor(end.stretch) > 1, found)
+    return direction_to_angles(as_seen(found, end)) - direction_to_angles(as_seen(true, end))
 
 
 def _match(distance: Tensor) -> tuple[Tensor, Tensor]:

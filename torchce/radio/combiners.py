@@ -47,7 +47,8 @@ def selection_combiner(
     `N_RF / sqrt(N)`.
 
     Every other antenna is weighted by the last column of an orthogonal matrix, which the
-    baseband cancels. That takes exact phases, so the design is held in double precision.
+    baseband cancels. That takes exact phases, so the design is held in double precision. A single
+    antenna is read as it is.
 
     Args:
         end: `system.ud` or `system.bs`.
@@ -55,6 +56,15 @@ def selection_combiner(
         unitary: `"hadamard"` or `"dft"`; by default Hadamard where that size exists.
         learnable: Whether the design is only the start of a learned one.
     """
+    if end.antennas == 1:
+        one = torch.ones(1, 1, 1, dtype=torch.float64, device="cpu")
+        return HybridCombiner(0 * one, one, bits, learnable=learnable)
+    if end.rf_chains == 1:
+        raise ValueError(
+            "Algorithm 1 spends one RF chain on cancelling, so ud_rf_chains and bs_rf_chains must "
+            f"be at least 2 at an array, got 1 for {end.antennas} antennas; NOMP and "
+            "AdaptiveEstimator take one RF chain at either end, and the full aperture at the BS"
+        )
     columns = _orthogonal_phases(end.rf_chains, bits, unitary)
     places = torch.arange(end.slots * end.streams, device="cpu")
     antennas = torch.arange(end.antennas, device="cpu")

@@ -7,6 +7,7 @@ mask `[B, L]`. It returns `F_RF`, `[B or 1, antennas, RF chains]`.
 import torch
 from torch import Tensor, nn
 
+from torchce.channel.steering import direction_to_steps
 from torchce.draw import Draw
 from torchce.radio.phase_shifters import PhaseShifterNetwork, analog_matrix
 from torchce.radio.state import hold
@@ -63,12 +64,12 @@ class MultiBeamPrecoder(nn.Module):
         hold(self, "offsets", torch.zeros(end.antennas, end.rf_chains, device="cpu"), learnable)
 
     def forward(self, draw: Draw, directions: Tensor, mask: Tensor) -> Tensor:
-        directions = nn.functional.pad(directions * mask[..., None], (0, 0, 0, 1))
+        steps = direction_to_steps(directions * mask[..., None], self.end)
+        steps = nn.functional.pad(steps, (0, 0, 0, 1))
         antenna = torch.arange(self.end.antennas, device=directions.device)[:, None]
         owner = self._owners(mask.sum(-1).clamp_min(1)[:, None, None], antenna).flatten(1)
         mu, nu = (
-            axis.gather(1, owner).view(len(mask), len(antenna), -1)
-            for axis in directions.unbind(-1)
+            axis.gather(1, owner).view(len(mask), len(antenna), -1) for axis in steps.unbind(-1)
         )
         width = self.end.array[0]
         phases = self.offsets.to(mu) - mu * (antenna % width) - nu * (antenna // width)

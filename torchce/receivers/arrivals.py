@@ -14,7 +14,7 @@ class Observation:
     """All that a receiver knows.
 
     Attributes:
-        samples: Descrambled, `[B, K, slots, streams, symbols]`.
+        samples: Descrambled, `[B, K, slots, streams, symbols]`, with zeros off the pilots.
         combiner: `W`, `[slots, antennas, streams]`.
         noise_power: At each antenna, `[B]`.
     """

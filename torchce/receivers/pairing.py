@@ -4,7 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from torchce.channel.paths import Paths
-from torchce.channel.steering import steering, vandermonde
+from torchce.channel.pilot_grid import on_pilots
+from torchce.channel.steering import array_response, vandermonde
 from torchce.linalg.regularised import identity_like, in_double, loaded, solve
 from torchce.receivers.arrivals import Arrivals, Observation
 from torchce.receivers.grouping import Count, by_count, count_mask, widened
@@ -46,12 +47,12 @@ class Pairing(nn.Module):
         system, width = self.system, ud.shape[1]
         directions, delay = widened(bs.directions, width), widened(bs.delay, width)
         turn = vandermonde(system.phase_slope * delay, system.subcarriers)
-        outputs = observation.outputs
+        turn, outputs = on_pilots(turn, system.pilot_subcarriers), observation.outputs
         by_delay = (turn.mH.resolve_conj() @ outputs.flatten(1, 2).mT).mT
         by_delay = by_delay.unflatten(1, outputs.shape[1:3])
         by_delay, matrix = observation.whitened(by_delay)
-        heard = (steering(-directions, system.bs_array).mT.contiguous() @ matrix.mT).mT
-        sent = block.mT @ steering(ud, system.ud_array)
+        heard = (array_response(-directions, system.bs).mT.contiguous() @ matrix.mT).mT
+        sent = block.mT @ array_response(ud, system.ud)
         matched = (by_delay * heard.conj()[:, :, None]).sum(1)
         heard, turn, sent, matched = map(in_double, (heard, turn, sent, matched))
         terms = (
@@ -66,6 +67,16 @@ class Pairing(nn.Module):
         gain = by_count(self._gains, num_paths, outputs.new_zeros(len(ud), width), order, *terms)
         paired = ud.take_along_dim(order[..., None], 1)
         return Paths(gain, delay, paired, directions, count_mask(num_paths, ud))
+
+    def check_paths(self, name: str, count: int) -> None:
+        """Refuses several paths where the uplink gives every direction of the UD one signature."""
+        for setting in ("uplink_symbols", "ud_rf_chains"):
+            if count > 1 and self.system.ud.antennas > 1 and getattr(self.system, setting) == 1:
+                raise ValueError(
+                    f"{setting}=1 cannot pair {name}={count} paths, because every pairing fits the "
+                    f"uplink equally well; use {setting} of at least 2, or {name}=1; NOMP and "
+                    "AdaptiveEstimator have no such need"
+                )
 
     def _order(self, count: int, bs: Tensor, ud: Tensor, match: Tensor, noise: Tensor) -> Tensor:
         bs, ud, match = (each[:, :count, :count] for each in (bs, ud, match))

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchce.channel.pilot_grid import pilot_mask
 from torchce.channel.steering import phasor
 from torchce.receivers.threshold import Threshold, log_ratio, threshold_factor
 from torchce.system import System
@@ -61,4 +62,14 @@ class PathCount(nn.Module):
         slope = self.system.phase_slope * self.system.delay_spread / 2 if self.centred else 0.0
         index = torch.arange(size, dtype=outputs.real.dtype, device=outputs.device)
         weights = phasor(-slope * index) / size
-        return (outputs.unfold(-1, size, size) @ weights).flatten(2)
+        if self.system.pilot_subcarriers is None:
+            return (outputs.unfold(-1, size, size) @ weights).flatten(2)
+        # Each group that holds a pilot is scaled to the noise of a full one.
+        pilots = pilot_mask(self.system.pilots, outputs.shape[-1], outputs.device)
+        outputs, pilots = (
+            nn.functional.pad(each, (0, -len(pilots) % size)).unflatten(-1, (-1, size))
+            for each in (outputs, pilots)
+        )
+        share = pilots.to(index.dtype).mean(1)
+        groups = sorted({pilot // size for pilot in self.system.pilots})
+        return ((outputs @ weights)[..., groups] * share[groups].rsqrt()).flatten(2)

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchce.channel.pilot_grid import on_pilots
 from torchce.checks import as_samples, check_finite, check_shape
 from torchce.draw import Draw
 from torchce.radio.transceiver import combiner_matrix, for_links
@@ -33,6 +34,7 @@ def as_observation(
         streams=matrix.shape[2],
         symbols=system.uplink_symbols if uplink else system.downlink_symbols,
     )
+    samples = on_pilots(samples, system.pilot_subcarriers)
     check_finite(samples=samples)
     return Observation(samples, matrix, as_noise_power(noise_power, samples)), draw
 

@@ -1,6 +1,7 @@
 """The paper's two receivers (Sections II-B, II-D and III-A).
 
-Both read the first outputs of the combiner as the antennas of the sub-array.
+Both read the first outputs of the combiner as the antennas of the sub-array, and drop an axis
+along which the array has one antenna.
 """
 
 import math
@@ -8,12 +9,15 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchce.channel.steering import wrap
+from torchce.channel.pilot_grid import within_prefix
+from torchce.channel.steering import on_both_axes, steps_to_direction, vandermonde
 from torchce.receivers.arrivals import Arrivals, Observation
+from torchce.receivers.esprit.band import EvenBand
+from torchce.receivers.esprit.needs import downlink_problem, uplink_problem
 from torchce.receivers.esprit.unitary import UnitaryESPRIT
 from torchce.receivers.grouping import Count, count_mask, widened
 from torchce.receivers.path_count import PathCount
-from torchce.system import System
+from torchce.system import End, System
 
 
 class DownlinkESPRIT(nn.Module):
@@ -24,7 +28,8 @@ class DownlinkESPRIT(nn.Module):
     ) -> None:
         super().__init__()
         self.system, self.count = system, count
-        self.esprit = UnitaryESPRIT(system.downlink_smoothing[::-1], subspace, solver)
+        self.problem = downlink_problem(system)
+        self.esprit = UnitaryESPRIT(self.problem.smoothing, subspace, solver)
 
     def forward(self, observation: Observation, num_paths: Count | None = None) -> Arrivals:
         grid = _virtual_array(observation, self.system.ud_sub_array)
@@ -34,7 +39,10 @@ class DownlinkESPRIT(nn.Module):
             gain = gains[: math.prod(self.system.ud_sub_array)].mean()
             evidence = self.count(grid.flatten(1, 2), observation.noise_power, gain)
             num_paths = (evidence > 0).sum(-1)
-        directions = self.esprit(grid.flatten(3), num_paths).flip(-1)
+        if self.system.pilot_subcarriers is not None:
+            grid = grid[..., list(self.system.pilots)]
+        steps = self.esprit(grid.reshape(len(grid), *self.problem.sizes, -1), num_paths)
+        directions = _directions(steps, self.system.ud)
         if evidence is not None:
             directions = widened(directions, self.system.max_paths)
         return Arrivals(directions, count_mask(num_paths, directions), evidence=evidence)
@@ -45,17 +53,28 @@ class UplinkESPRIT(nn.Module):
 
     def __init__(self, system: System, subspace: str = "fast", solver: str = "tls") -> None:
         super().__init__()
-        self.system = system
-        smoothing = (system.subcarrier_shifts, *system.uplink_smoothing[::-1])
-        self.esprit = UnitaryESPRIT(smoothing, subspace, solver)
+        self.system, self.problem, self.band = system, uplink_problem(system), EvenBand(system)
+        self.esprit = UnitaryESPRIT(self.problem.smoothing, subspace, solver)
 
     def forward(self, observation: Observation, num_paths: Count) -> Arrivals:
-        grid = _virtual_array(observation, self.system.bs_sub_array)
-        found = self.esprit(grid.movedim(-1, 1), num_paths)
-        slope = self.system.phase_slope
-        delay = wrap(found[..., 0], centre=slope * self.system.max_delay / 2) / slope
+        system, step = self.system, self.band.subcarriers.step
+        grid = self.band(_virtual_array(observation, system.bs_sub_array))
+        centre = 0.0
+        if step > 1:
+            # A comb turns delays by more, and ESPRIT is weakest at half a turn: centre them on 0.
+            centre = system.phase_slope * system.delay_spread / 2
+            grid = grid * vandermonde(grid.real.new_tensor([-step * centre]), grid.shape[-1])[:, 0]
+        grid = grid.movedim(-1, 1).reshape(len(grid), *self.problem.sizes, -1)
+        found = self.esprit(grid, num_paths)
+        mask = count_mask(num_paths, found)
+        omega = within_prefix(found[..., 0] / step + centre, system, step) * mask
         # The uplink carries conj(A_BS), which negates the BS's frequencies.
-        return Arrivals(-found[..., 1:].flip(-1), count_mask(num_paths, found), delay)
+        return Arrivals(_directions(-found[..., 1:], system.bs), mask, omega / system.phase_slope)
+
+
+def _directions(steps: Tensor, end: End) -> Tensor:
+    """`(mu, nu)` from the phase steps along the axes that the array has, the vertical first."""
+    return steps_to_direction(on_both_axes(steps, end.axes[::-1]), end)
 
 
 def _virtual_array(observation: Observation, sub_array: tuple[int, int]) -> Tensor:

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from torchce.checks import as_samples, check_choice, check_finite, check_integer
 from torchce.receivers.esprit.diagonalisation import paired_frequencies
 from torchce.receivers.esprit.iteration import iterated_subspace
+from torchce.receivers.esprit.needs import identifiable_paths
 from torchce.receivers.esprit.shift_invariance import SOLVERS, solve_shift_invariance
 from torchce.receivers.esprit.smoothing import window_sizes
 from torchce.receivers.esprit.subspace import covariance_subspace, svd_subspace
 from torchce.receivers.grouping import Count, by_count, check_count
-from torchce.system import identifiable_paths
 
 SUBSPACES = ("fast", "svd")
 # Up to this many grid points, decomposing the covariance costs no more than iterating.

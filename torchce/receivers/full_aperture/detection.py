@@ -3,9 +3,11 @@
 import math
 
 import torch
+from scipy.special import gammainccinv
 from torch import Tensor
 
-from torchce.channel.steering import vandermonde
+from torchce.channel.pilot_grid import comb_step
+from torchce.channel.steering import grid_sizes, vandermonde
 from torchce.receivers.full_aperture.refinement import PathModel
 from torchce.system import System
 
@@ -16,18 +18,41 @@ _SHORTLIST = 12
 _STEPS_AFTER_DETECTION = 3
 # Rows in one padded FFT. Most of its bins are dropped, and all rows' would not stay in the cache.
 _ROWS = 16
+# The default threshold: at most this chance that noise alone adds a path.
+_FALSE_ALARMS = 0.02
 
 
-def grid_size(system: System, array: tuple[int, int]) -> int:
-    """How many hypotheses a search weighs."""
-    return _OVERSAMPLING**2 * math.prod(array) * len(_delay_bins(system))
+def chance_level(system: System, array: tuple[int, int], symbols: int) -> float:
+    """The energy, in noise powers, that the best hypothesis seldom reaches on noise alone.
+
+    Each one's energy over `symbols` is then gamma distributed.
+    """
+    hypotheses = math.prod(grid_sizes(array, _OVERSAMPLING)) * len(
+        _delay_bins(system, _OVERSAMPLING)
+    )
+    return float(gammainccinv(symbols, _FALSE_ALARMS / hypotheses))
 
 
-def _delay_bins(system: System) -> range:
+def above_rounding(threshold: Tensor, outputs: Tensor) -> Tensor:
+    """`threshold [B]`, raised so that without noise the rest of a fitted path is no new one."""
+    energy = torch.linalg.vector_norm(torch.view_as_real(outputs.detach()).flatten(1), dim=1)
+    return torch.maximum(threshold, max(torch.finfo(energy.dtype).eps, 1e-10) * energy.square())
+
+
+def _delay_bins(system: System, oversampling: int) -> range:
     """The cyclic prefix and a sample on either side."""
     samples = round(system.max_delay * system.bandwidth)
-    bins = min(_OVERSAMPLING * (samples + 2) + 1, _OVERSAMPLING * system.subcarriers)
-    return range(-_OVERSAMPLING, bins - _OVERSAMPLING)
+    bins = min(oversampling * (samples + 2) + 1, oversampling * system.subcarriers)
+    return range(-oversampling, bins - oversampling)
+
+
+def _delay_oversampling(system: System) -> int:
+    """More where the pilots' side lobes are so high that one could beat a peak between two bins."""
+    if system.pilot_subcarriers is None:
+        return _OVERSAMPLING
+    pilots, step = system.pilots, comb_step(system)
+    filled = len(pilots) / len(range(pilots[0], pilots[-1] + 1, step))
+    return _OVERSAMPLING if filled > 0.5 else 4 * _OVERSAMPLING
 
 
 class Grid:
@@ -35,7 +60,7 @@ class Grid:
 
     def __init__(self, model: PathModel, system: System) -> None:
         real, device = model.matrix.real.dtype, model.matrix.device
-        sizes = [_OVERSAMPLING * size for size in model.array]
+        sizes = grid_sizes(model.array, _OVERSAMPLING)
         axes = [2 * math.pi * torch.fft.fftfreq(n, dtype=real, device=device) for n in sizes]
         self.directions = torch.cartesian_prod(*axes)
         aperture = model.matrix.conj().unflatten(1, model.array[::-1]).mT
@@ -43,25 +68,29 @@ class Grid:
         norms = torch.view_as_real(responses).square().sum((0, 2)).sqrt()
         self.matched = responses / (norms + 1e-4 * norms.max()).clamp_min(1e-30)
 
-        bins = _delay_bins(system)
-        step = -2 * math.pi / (_OVERSAMPLING * system.subcarriers)
+        oversampling = _delay_oversampling(system)
+        bins, self.length = _delay_bins(system, oversampling), oversampling * system.subcarriers
+        self.shortlist = min(_SHORTLIST * oversampling // _OVERSAMPLING, len(bins))
+        step = -2 * math.pi / self.length
         self.omegas = step * torch.arange(bins.start, bins.stop, dtype=real, device=device)
         # Makes the earliest delay an FFT's first bin.
-        self.shift = vandermonde(-self.omegas[:1], system.subcarriers).mT / system.subcarriers**0.5
+        self.shift = (
+            vandermonde(-self.omegas[:1], system.subcarriers).mT / len(system.pilots) ** 0.5
+        )
 
     def over_delays(self, tones: Tensor) -> Tensor:
         """`[B, rows, K]` matched to each delay with unit norm, `[B, delays, rows]`."""
-        batch, rows, subcarriers = tones.shape
+        batch, rows, _ = tones.shape
         spectrum = tones.new_empty(batch, len(self.omegas), rows)
         for part, place in zip(tones.split(_ROWS, 1), spectrum.split(_ROWS, 2), strict=True):
-            bins = torch.fft.ifft(part * self.shift, _OVERSAMPLING * subcarriers, norm="forward")
+            bins = torch.fft.ifft(part * self.shift, self.length, norm="forward")
             place.copy_(bins[..., : len(self.omegas)].mT)
         return spectrum
 
     def peak(self, residual: Tensor) -> tuple[Tensor, Tensor]:
         """The best hypothesis `[B, 3]` in `residual [B, delays, symbols * M]`, and its energy."""
         profile = torch.linalg.vector_norm(torch.view_as_real(residual).flatten(2), dim=-1)
-        delays = profile.topk(min(_SHORTLIST, profile.shape[1])).indices
+        delays = profile.topk(self.shortlist).indices
         links = torch.arange(len(residual), device=residual.device)
         shortlist = residual[links[:, None], delays].unflatten(2, (-1, len(self.matched)))
         parts = torch.view_as_real(shortlist @ self.matched).flatten(3).square_().sum(2)

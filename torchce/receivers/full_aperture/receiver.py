@@ -3,27 +3,24 @@
 from functools import partial
 
 import torch
-from scipy.special import gammainccinv
 from torch import Tensor, nn
 
-from torchce.channel.steering import wrap
+from torchce.channel.pilot_grid import comb_step, within_prefix
+from torchce.channel.steering import steps_to_direction, wrap
 from torchce.checks import check_integer
 from torchce.receivers.arrivals import Arrivals, Observation
-from torchce.receivers.full_aperture.detection import Grid, detect, grid_size
+from torchce.receivers.full_aperture.detection import Grid, above_rounding, chance_level, detect
 from torchce.receivers.full_aperture.refinement import PathModel
 from torchce.receivers.grouping import Count, by_count, check_count, count_mask
 from torchce.receivers.threshold import Threshold, log_ratio, threshold_factor
 from torchce.system import System
 
-# The default threshold: at most this chance that noise alone adds a path.
-_FALSE_ALARMS = 0.02
-
 
 class FullApertureReceiver(nn.Module):
     """Whitens, detects paths until only noise is left, and refines them off the grid.
 
-    It takes any combiner. Detection is discrete and passes no gradient; the closing Gauss-Newton
-    steps pass that of the fit that they converge to.
+    It takes any combiner, array and set of pilots. Detection is discrete and passes no gradient;
+    the closing Gauss-Newton steps pass that of the fit that they converge to.
 
     Args:
         system: The link.
@@ -42,18 +39,17 @@ class FullApertureReceiver(nn.Module):
     ) -> None:
         super().__init__()
         self.system, self.uplink, self.steps = system, uplink, check_integer("steps", steps)
-        self.array = system.bs_array if uplink else system.ud_array
+        self.end, self.comb = system.bs if uplink else system.ud, comb_step(system)
         self.threshold = Threshold() if threshold is None else threshold
-        # Under noise alone, a hypothesis's energy over the noise power is gamma distributed.
         symbols = system.uplink_symbols if uplink else system.downlink_symbols
-        self.default = float(gammainccinv(symbols, _FALSE_ALARMS / grid_size(system, self.array)))
+        self.default = chance_level(system, self.end.array, symbols)
 
     def forward(self, observation: Observation, num_paths: Count | None = None) -> Arrivals:
         outputs, matrix = observation.whitened(observation.outputs)
-        noise = observation.noise_power
-        model = PathModel(matrix, self.array, self.system.subcarriers)
+        system, noise = self.system, observation.noise_power
+        model = PathModel(matrix, self.end.array, system.subcarriers, system.pilot_subcarriers)
         with torch.no_grad():
-            grid = Grid(model, self.system)
+            grid = Grid(model, system)
         evidence = None
         if num_paths is None:
             thresholds = self._thresholds(outputs, noise)
@@ -62,22 +58,21 @@ class FullApertureReceiver(nn.Module):
             num_paths = (energies > thresholds).sum(-1)
         else:
             num_paths, most = check_count(num_paths, len(outputs), outputs.device)
+            check_integer("num_paths", most, 0, outputs.shape[1] * len(system.pilots))
             wanted = count_mask(num_paths, noise.new_empty(len(noise), most))
             thresholds = noise.new_full(wanted.shape, torch.inf).masked_fill(wanted, -1)
             coarse, _ = detect(model, grid, outputs, noise, thresholds)
         refine = partial(self._refine, model)
         found = by_count(refine, num_paths, torch.zeros_like(coarse), coarse, outputs, noise)
         # The uplink carries conj(A_BS), which negates the BS's frequencies.
-        directions = wrap(-found[..., :2] if self.uplink else found[..., :2])
-        delay = found[..., 2] / self.system.phase_slope
+        steps = wrap(-found[..., :2] if self.uplink else found[..., :2])
+        omega = found[..., 2] if self.comb == 1 else within_prefix(found[..., 2], system, self.comb)
+        directions, delay = steps_to_direction(steps, self.end), omega / system.phase_slope
         return Arrivals(directions, count_mask(num_paths, found), delay, evidence)
 
     def _thresholds(self, outputs: Tensor, noise: Tensor) -> Tensor:
         threshold = self.default * noise.detach() * threshold_factor(self.threshold, noise)
-        # With no noise, what is left of a fitted path must not count as another.
-        energy = torch.linalg.vector_norm(torch.view_as_real(outputs.detach()).flatten(1), dim=1)
-        floor = max(torch.finfo(noise.dtype).eps, 1e-10) * energy.square()
-        return torch.maximum(threshold, floor)[:, None].expand(-1, self.system.max_paths)
+        return above_rounding(threshold, outputs)[:, None].expand(-1, self.system.max_paths)
 
     def _refine(
         self, model: PathModel, count: int, frequencies: Tensor, outputs: Tensor, noise: Tensor

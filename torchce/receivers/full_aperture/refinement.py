@@ -1,10 +1,12 @@
 """Gauss-Newton steps on the directions and delays of all paths together."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from torchce.channel.pilot_grid import on_pilots
 from torchce.channel.steering import steering, vandermonde
 from torchce.linalg.regularised import identity_like, in_double, loaded, solve
 
@@ -13,24 +15,34 @@ class PathModel:
     """`Y[m, o, k] = sum_l b_m(mu_l, nu_l) c[l, o] exp(j k omega_l)`, with `b = matrix a`.
 
     The amplitudes `c` hold the gain and all that the other end did, and are solved for, so only
-    the frequencies `[B, L, 3]` as `(mu, nu, omega)` are searched (variable projection).
+    the frequencies `[B, L, 3]` are searched (variable projection). They are the phase steps
+    `(mu, nu)` between antennas and `omega` between subcarriers.
 
     Args:
         matrix: The whitened combiner, `[M, antennas]`.
         array: The antennas' layout.
         subcarriers: `K`.
+        pilots: The subcarriers that have samples, in order, if not all.
     """
 
-    def __init__(self, matrix: Tensor, array: tuple[int, int], subcarriers: int) -> None:
+    def __init__(
+        self,
+        matrix: Tensor,
+        array: tuple[int, int],
+        subcarriers: int,
+        pilots: Sequence[int] | None = None,
+    ) -> None:
         self.matrix, self.array, self.subcarriers = matrix, array, subcarriers
+        self.pilots = pilots
+        first, last = (0, subcarriers - 1) if pilots is None else (pilots[0], pilots[-1])
         antenna = torch.arange(matrix.shape[1], device=matrix.device)
         tone = torch.arange(subcarriers, device=matrix.device)
         # Derivatives about the centre, in units of the resolution, are well conditioned.
         horizontal = _slope(antenna % array[0], array[0], matrix.dtype)
         vertical = _slope(antenna // array[0], array[1], matrix.dtype)
         self.with_slopes = torch.cat([matrix, matrix * horizontal, matrix * vertical])
-        self.tone_slope = _slope(tone, subcarriers, matrix.dtype)
-        self.resolution = 2 * math.pi / matrix.real.new_tensor([*array, subcarriers])
+        self.tone_slope = _slope(tone - first, last - first + 1, matrix.dtype)
+        self.resolution = 2 * math.pi / matrix.real.new_tensor([*array, last - first + 1])
 
     def atoms(self, frequencies: Tensor) -> tuple[Tensor, Tensor]:
         """Each path's response over the outputs `[B, L, M]` and the subcarriers `[B, L, K]`."""
@@ -71,7 +83,8 @@ class PathModel:
 
     def _steering(self, frequencies: Tensor) -> tuple[Tensor, Tensor]:
         arrays = steering(frequencies[..., :2], self.array)
-        return arrays.mT.contiguous(), vandermonde(frequencies[..., 2], self.subcarriers).mT
+        tones = on_pilots(vandermonde(frequencies[..., 2], self.subcarriers), self.pilots)
+        return arrays.mT.contiguous(), tones.mT
 
 
 def _slope(index: Tensor, size: int, dtype: torch.dtype) -> Tensor:

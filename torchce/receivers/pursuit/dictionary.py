@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchce.channel.steering import wrap
+from torchce.channel.steering import grid_sizes, wrap
 from torchce.system import System
 
 
@@ -17,10 +17,17 @@ def power(value: Tensor) -> Tensor:
 def grid_directions(
     index: Tensor, array: tuple[int, int], oversampling: int, dtype: torch.dtype
 ) -> Tensor:
-    """`(mu, nu)` of points on a uniform grid whose horizontal index runs fastest, `[..., 2]`."""
-    across, up = (oversampling * size for size in array)
+    """Phase steps at points of a uniform grid whose horizontal index runs fastest, `[..., 2]`."""
+    across, up = grid_sizes(array, oversampling)
     turns = torch.stack([(index % across).to(dtype) / across, (index // across).to(dtype) / up], -1)
     return wrap(2 * math.pi * turns)
+
+
+def count_atoms(system: System, oversampling: int) -> int:
+    """The pairs of a grid point at the UD and one at the BS."""
+    return math.prod(
+        math.prod(grid_sizes(end.array, oversampling)) for end in (system.ud, system.bs)
+    )
 
 
 class Dictionary:
@@ -53,8 +60,11 @@ class Dictionary:
 
         self._combiner = _to_hartley(combiner, system.ud_array)
         self._pilot = _to_hartley(pilot, system.bs_array).conj().resolve_conj()
-        sizes = (*reversed(system.ud_array), *reversed(system.bs_array))
-        self._axes = [_hartley(size, oversampling, energy) for size in sizes]
+        self._axes = [
+            _hartley(array[axis], grid_sizes(array, oversampling)[axis], energy)
+            for array in (system.ud_array, system.bs_array)
+            for axis in (1, 0)
+        ]
 
     def atoms(self, link: Tensor, ud: Tensor, bs: Tensor) -> Tensor:
         """Atoms `[P, C, samples]` of the links `[P]`, at grid points `ud` and `bs`, `[P, C]`."""
@@ -93,12 +103,12 @@ def _on_grid(values: Tensor, array: tuple[int, int], oversampling: int) -> Tenso
     """`a^H values` for every grid point: `[..., antennas]` gives `[..., G]`."""
     across, up = array
     planar = values.unflatten(-1, (up, across))
-    return torch.fft.fft2(planar, (oversampling * up, oversampling * across)).flatten(-2)
+    return torch.fft.fft2(planar, grid_sizes(array, oversampling)[::-1]).flatten(-2)
 
 
-def _hartley(size: int, oversampling: int, like: Tensor) -> Tensor:
+def _hartley(size: int, grid: int, like: Tensor) -> Tensor:
     """`cos + sin` of each grid point's phases about the array's centre, `[size, G]`."""
-    points = torch.arange(oversampling * size, dtype=like.dtype, device=like.device)
+    points = torch.arange(grid, dtype=like.dtype, device=like.device)
     phase = 2 * math.pi / len(points) * points * (points[:size, None] - (size - 1) / 2)
     return phase.cos() + phase.sin()
 

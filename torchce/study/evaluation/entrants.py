@@ -13,7 +13,16 @@ from torchce.study.schemes import build_scheme
 from torchce.system import System
 
 # What makes two schemes see the same channel at the same power.
-_COMMON = ("bs_array", "ud_array", "subcarriers", "bandwidth", "tx_power")
+_COMMON = (
+    "bs_array",
+    "ud_array",
+    "bs_spacing",
+    "ud_spacing",
+    "subcarriers",
+    "pilot_subcarriers",
+    "bandwidth",
+    "tx_power",
+)
 
 
 def build_entrant(name: str, scheme: EvaluatedScheme, system: System) -> nn.Module:

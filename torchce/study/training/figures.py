@@ -4,7 +4,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchce.channel.steering import angles_to_direction, steering
+from torchce.channel.steering import angles_to_direction, array_response
 from torchce.radio.sounding import Sounding, whitener
 from torchce.study.training.config import LEARNED
 from torchce.study.training.report import mean_db, median_db
@@ -64,7 +64,7 @@ def beam_gains(
 
     The uplink's beams and later rounds are left out, because they follow each link's own paths.
     """
-    ud, bs = (steering(directions, array) for array in (system.ud_array, system.bs_array))
+    ud, bs = (array_response(directions, end) for end in (system.ud, system.bs))
     gains = {}
     for sounding in reversed(soundings):
         combiner = sounding.combiner @ whitener(sounding.combiner).mH

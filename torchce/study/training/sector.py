@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from torchce.channel.steering import angles_to_direction, steering
+from torchce.channel.steering import angles_to_direction, array_response
 from torchce.checks import check_choice, check_integer, check_positive
 from torchce.radio.combiners import HybridCombiner
 from torchce.system import System
@@ -32,5 +32,5 @@ def sector_combiner(
     # The beams of a slot lie far apart, so that whitening costs them little.
     directions = angles_to_direction(angles).view(-1, slots, 2).transpose(0, 1)
     baseband = torch.eye(hardware.rf_chains, device="cpu").expand(slots, -1, -1)
-    phases = steering(directions, hardware.array).angle()
+    phases = array_response(directions, hardware).angle()
     return HybridCombiner(phases, baseband, system.phase_bits, learnable=learnable)

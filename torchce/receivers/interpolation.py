@@ -1,0 +1,48 @@
+"""Samples on subcarriers that carry no pilot, from the pilots nearest to them."""
+
+import torch
+from torch import Tensor
+
+from torchce.channel.steering import phasor
+from torchce.system import System
+
+_NEIGHBOURS = 32
+
+
+class Interpolation:
+    """The Wiener filter for delays that are uniform over the cyclic prefix.
+
+    With `w` the prefix's share of a symbol, subcarriers `d` apart have the correlation
+    `r(d) = sinc(w d) exp(-j pi w d)`, and a target's weights are `r^T (R + noise I)^-1`.
+
+    Args:
+        system: The link.
+        targets: The subcarriers to fill in, `[T]`, on the CPU.
+        noise: The power of the noise over that of the signal, which the filter is made for.
+
+    Attributes:
+        error: Each target's mean square error at that noise, over the signal's power, `[T]`.
+    """
+
+    def __init__(self, system: System, targets: Tensor, noise: float) -> None:
+        pilots = torch.tensor(system.pilots, device="cpu")
+        taps = torch.arange(min(_NEIGHBOURS, len(pilots)), device="cpu")
+        first = torch.searchsorted(pilots, targets) - len(taps) // 2
+        self.sources = pilots[first.clamp(0, len(pilots) - len(taps))[:, None] + taps]
+        # A regular grid has few patterns of neighbours, and each is solved once.
+        distance, pattern = (targets[:, None] - self.sources).unique(dim=0, return_inverse=True)
+        turns = distance.double() * system.max_delay * system.bandwidth / system.subcarriers
+        among = (turns[:, :, None] - turns[:, None]).sinc() + noise * (
+            taps[:, None] == taps
+        ).double()
+        weights = torch.linalg.solve(among, turns.sinc()[..., None])[..., 0]
+        self.error = (1 - (weights * turns.sinc()).sum(1))[pattern]
+        self.weights = (weights * phasor(-torch.pi * turns))[pattern]
+
+    def __call__(self, samples: Tensor) -> Tensor:
+        """`[..., K]` gives `[..., T]`. Only the pilots are read."""
+        sources, weights = self.sources.to(samples.device), self.weights.to(samples)
+        total = samples[..., sources[:, 0]] * weights[:, 0]
+        for tap in range(1, sources.shape[1]):
+            total = total.addcmul(samples[..., sources[:, tap]], weights[:, tap])
+        return total
