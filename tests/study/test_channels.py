@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.io
@@ -6,7 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchce
+from torchce.channel.cdl import sample_cdl
 from torchce.channel.files import Report
+from torchce.study import evaluate, train
 from torchce.study.channels import Channels
 from torchce.study.schema import ChannelConfig
 from torchce.study.seeds import generator_for, seed_for
@@ -36,7 +40,15 @@ def test_random_channels_are_the_librarys(small):
 
 @pytest.mark.parametrize(
     "options",
-    [{"rays": 3}, {"bs_orientation": "up"}, {"file": "sample", "sector_deg": 9}, {"test_share": 0}],
+    [
+        {"rays": 3},
+        {"cdl": "C"},
+        {"model": "cdl", "rays": 3},
+        {"file": "sample", "layout": "sionna"},
+        {"bs_orientation": "up"},
+        {"file": "sample", "sector_deg": 9},
+        {"test_share": 0},
+    ],
 )
 def test_an_option_of_another_source_is_refused(small, options):
     with pytest.raises(ValueError, match=f"channel.{list(options)[-1]}=.* has no meaning"):
@@ -88,3 +100,40 @@ def test_a_dense_file_of_another_size_names_the_keys(small, tmp_path):
     np.save(tmp_path / "H.npy", np.ones((2, 3, 4, 5)))
     with pytest.raises(ValueError, match=r"H.npy.*\[2, 3, 4, 5\].*system.subcarriers"):
         Channels(ChannelConfig(file=str(tmp_path / "H.npy")), small)
+
+
+def test_a_dense_file_is_read_in_its_declared_layout_or_draws_a_warning(small, rng, tmp_path):
+    dense = torchce.sample_paths(small, 4, 2, generator=rng).frequency_response(small)
+    file = str(tmp_path / "H.npy")
+    np.save(file, torch.fft.ifftshift(dense, 1).permute(0, 2, 3, 1))
+    config = ChannelConfig(file=file, axes=["link", "ud", "bs", "subcarrier"], normalize=False)
+    assert "subcarrier_order" in str(Channels(config, small))
+    channels = Channels(replace(config, subcarrier_order="fft"), small)
+    assert torch.equal(channels.stored, dense) and not channels.report.warnings
+
+
+def test_a_dense_array_beside_others_is_named_as_the_way_out(small, rng, tmp_path):
+    dense = torchce.sample_paths(small, 2, generator=rng).frequency_response(small)
+    np.savez(tmp_path / "a.npz", output_h=1e-6 * dense, fc=28e9)
+    config = ChannelConfig(file=str(tmp_path / "a.npz"))
+    with pytest.raises(ValueError, match=r"channel\.dense=output_h"):
+        Channels(config, small)
+    assert not Channels(replace(config, dense="output_h"), small).report.warnings
+
+
+def test_links_that_keep_their_path_loss_draw_a_warning(small, tmp_path):
+    np.save(tmp_path / "H.npy", np.full((2, 24, 48, 35), 1e-6))
+    dense = Channels(ChannelConfig(file=str(tmp_path / "H.npy"), normalize=False), small)
+    assert "mean power is -120 dB" in str(dense)
+    assert "mean power is -" in str(Channels(ChannelConfig(file="sample", normalize=False), small))
+
+
+@pytest.mark.parametrize("command", [evaluate.COMMAND, train.COMMAND])
+def test_both_commands_draw_the_librarys_cdl_links(command):
+    keys = "model=cdl cdl=D delay_spread=5e-9 ud_element=38.901 bs_orientation=[0,0.2,0]"
+    keys += " ud_orientation=random sector_deg=60"
+    config, system = command.compose([f"channel.{key}" for key in keys.split()]), torchce.System()
+    drawn = Channels(config.channel, system).draw(2, generator_for(1))
+    options = {"ud_element": "38.901", "bs_orientation": (0, 0.2, 0), "ud_orientation": "random"}
+    wanted = sample_cdl(system, 2, "D", delay_spread=5e-9, generator=generator_for(1), **options)
+    assert torch.equal(drawn.gain, wanted.gain) and torch.equal(drawn.delay, wanted.delay)

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchce.checks import as_samples, check_finite, check_shape
+from torchce.channel.layout_checks import warn_of_layout
+from torchce.checks import as_samples, check_finite
 from torchce.system import System
 
 
@@ -59,10 +60,15 @@ Channel = Factored | Tensor | np.ndarray
 
 
 def factorise(channel: Channel, system: System, dtype: torch.dtype | None = None) -> Factors:
-    """The factors of any channel. A dense `H` is its own left factor."""
+    """The factors of any channel. A dense `H` is its own left factor.
+
+    It warns of a channel that plainly contradicts the system.
+    """
     if isinstance(channel, Factored):
+        warn_of_layout(channel, system)
         return channel.factors(system, dtype)
     dense = as_dense(channel, system)
+    warn_of_layout(dense, system)
     dense = dense.to(dtype or dense.dtype)
     batch, subcarriers, _, antennas = dense.shape
     identity = torch.eye(antennas, dtype=dense.dtype, device=dense.device)
@@ -83,13 +89,12 @@ def as_dense(channel: Tensor | np.ndarray, system: System) -> Tensor:
             f"bs_antennas], got {type(channel).__name__}; for an estimate, pass its .channel"
         )
     dense = as_samples("a dense channel", channel)
-    check_shape(
-        "a dense channel",
-        dense,
-        batch=None,
-        subcarriers=system.subcarriers,
-        ud_antennas=system.ud.antennas,
-        bs_antennas=system.bs.antennas,
-    )
+    link = system.subcarriers, system.ud.antennas, system.bs.antennas
+    if dense.shape[1:] != link:
+        wanted = "[batch, subcarriers={}, ud_antennas={}, bs_antennas={}]".format(*link)
+        raise ValueError(
+            f"a dense channel must have shape {wanted}, got {list(dense.shape)}; "
+            "torchce.convert_dense takes other layouts"
+        )
     check_finite(channel=dense)
     return dense

@@ -1,14 +1,18 @@
 """Batches of channels from a config: random ones, or the links of a file."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchce.channel.cdl import sample_cdl
 from torchce.channel.clusters import sample_clusters
 from torchce.channel.files import Report, load_paths, read_links
 from torchce.channel.impairments import ImpairedPaths, impair
+from torchce.channel.layout import convert_dense
 from torchce.channel.paths import Paths
 from torchce.channel.sampling import sample_paths
 from torchce.checks import check_choice
@@ -19,7 +23,11 @@ from torchce.system import System
 
 Batch = Paths | ImpairedPaths | Tensor
 NumPaths = int | tuple[int, int]
-_MODELS: dict[str, Callable[..., Paths]] = {"paths": sample_paths, "clusters": sample_clusters}
+_MODELS: dict[str, Callable[..., Paths]] = {
+    "paths": sample_paths,
+    "clusters": sample_clusters,
+    "cdl": sample_cdl,
+}
 
 
 class Channels:
@@ -40,31 +48,37 @@ class Channels:
         self._links: Paths | Tensor
         if config.file is None:
             used = ["model", *options_of(_MODELS[config.model]), *options_of(impair)]
+            used += ["cdl"] * (config.model == "cdl")
             self._refuse_others(used, f"channel.model={config.model} without a channel.file")
             return
         used = ["file", "validation_share", "test_share", "split_seed"]
-        if (name := dense_name(config.file, config.dense)) is not None:
-            self._refuse_others([*used, "dense", "normalize"], "a file of dense channels")
-            self._links, self.report = read_dense(
-                config.file, name, system, config.normalize, dtype
-            )
+        if (name := dense_name(config)) is not None:
+            options = self._options(convert_dense)
+            self._refuse_others([*used, "dense", *options], "a file of dense channels")
+            self._links, self.report = read_dense(config.file, name, system, dtype, options)
         else:
             self._refuse_others([*used, *options_of(load_paths), *options_of(impair)], "a file")
             options = self._options(load_paths)
             self._links, self.report = read_links(config.file, system, dtype=dtype, **options)
+        if not config.normalize:
+            self.report = _with_power_warning(self.report, self._links)
         shares = config.validation_share, config.test_share
         self.splits = split_links(self.report, *shares, config.split_seed)
 
     def __str__(self) -> str:
         if self.report is None:
-            return f"random {self._config.model}"
+            model = self._config.model
+            return f"random CDL-{self._config.cdl} links" if model == "cdl" else f"random {model}"
         sizes = ", ".join(f"{len(self.splits[name]):,} {name}" for name in SPLITS[1:])
         return f"{self.report}\n  the split has {sizes} links"
 
     def draw(
         self, count: int, generator: torch.Generator, num_paths: NumPaths = 3, split: str = "train"
     ) -> Batch:
-        """Random channels with `num_paths` paths or clusters, or random links of a file's split."""
+        """Random channels with `num_paths` paths or clusters, or random links of a file's split.
+
+        The CDL models and files have their own numbers of paths.
+        """
         if self.report is None:
             return self.take(0, count, generator, num_paths)
         links = self.links(split)
@@ -86,7 +100,11 @@ class Channels:
             return self._impaired(self._links[links[turn]], generator)
         sample = _MODELS[self._config.model]
         options = self._options(sample) | {"generator": generator, "dtype": self._dtype}
-        return self._impaired(sample(self._system, count, num_paths, **options), generator)
+        if sample is not sample_cdl:
+            return self._impaired(sample(self._system, count, num_paths, **options), generator)
+        # A command line gives the element 38.901 as a number.
+        options |= {name: str(options[name]) for name in ("bs_element", "ud_element")}
+        return self._impaired(sample(self._system, count, self._config.cdl, **options), generator)
 
     def links(self, split: str) -> Tensor:
         """`splits[split]`, which must not be empty."""
@@ -116,6 +134,20 @@ class Channels:
         for name, default in vars(ChannelConfig()).items():
             if name not in used and (value := getattr(self._config, name)) != default:
                 raise ValueError(f"channel.{name}={value} has no meaning for {source}")
+
+
+def _with_power_warning(report: Report, links: Paths | Tensor) -> Report:
+    """Warns if links that are not scaled are so far from unit power that `snr_db` misleads."""
+    if isinstance(links, Paths):
+        power = links.cleared().gain.abs().double().square().sum(1)
+    else:
+        power = torch.stack([link.abs().double().square().mean() for link in links])
+    level = 10 * math.log10(max(float(power.mean()), 1e-300))
+    warning = (
+        f"the links' mean power is {level:.0f} dB, but snr_db assumes 0 dB; set "
+        "channel.normalize=true, or allow for it in snr_db"
+    )
+    return replace(report, warnings=report.warnings + (warning,) * (abs(level) > 10))
 
 
 def true_count(channel: Batch, system: System) -> Tensor:

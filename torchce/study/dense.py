@@ -1,19 +1,26 @@
-"""A file of dense channels, `H [B, K, N_UD, N_BS]`, saved by NumPy, MATLAB or HDF5."""
+"""A file of dense channels, in any layout, saved by NumPy, MATLAB or HDF5."""
 
 import hashlib
 import math
+import warnings
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchce.channel.factors import as_dense
 from torchce.channel.files import Report, limits
 from torchce.channel.files.arrays.containers import container, open_variables
 from torchce.channel.files.arrays.variables import damaged
+from torchce.channel.files.columns import missing, recognise
 from torchce.channel.files.groups import number
+from torchce.channel.files.options import Options
 from torchce.channel.files.report import naming
+from torchce.channel.layout import convert_dense
+from torchce.channel.layout_checks import layout_doubts
+from torchce.study.schema import ChannelConfig
 from torchce.system import System
 
 
@@ -25,42 +32,57 @@ class _DenseReport(Report):
         return "\n  ".join([kept, *super().__str__().split("\n  ")[1:]])
 
 
-def dense_name(file: str, name: str | None) -> str | None:
-    """The dense array in `file`: `name`, or else `H` or its only array, or `None` for paths."""
-    path = Path(file).expanduser()
-    if name is not None or not path.is_file():
-        return name
-    with naming(file):
+def dense_name(config: ChannelConfig) -> str | None:
+    """The dense array in the file: `channel.dense`, `H` or its only array. `None` for paths."""
+    path = Path(str(config.file)).expanduser()
+    if config.dense is not None or config.columns is not None or not path.is_file():
+        return config.dense
+    with naming(config.file):
         if (kind := container(path)) is None:
             return None
         with open_variables(path, kind) as variables:
-            alone = len(variables) == 1
-            for each in variables:
-                if (each.name == "H" and len(each.shape) >= 3) or (alone and _is_dense(each.shape)):
-                    return each.name
+            shapes = {variable.name: variable.shape for variable in variables}
+        declared = config.layout != "torchce" or config.axes is not None
+        if len(shapes.get("H", ())) >= (2 if declared else 3):
+            return "H"
+        fitting = [name for name, shape in shapes.items() if _is_dense(shape, declared)]
+        if fitting and len(shapes) == 1:
+            return fitting[0]
+        roles = {column.role for name in shapes if (column := recognise(name, Options()))}
+        if fitting and missing(roles):
+            keys = " or ".join(f"channel.dense={name}" for name in fitting)
+            raise ValueError(
+                f"if it holds dense channels, name their array with {keys}; as a table of paths it "
+                f"lacks {'; '.join(missing(roles))}"
+            )
     return None
 
 
-def _is_dense(shape: tuple[int, ...]) -> bool:
+def _is_dense(shape: tuple[int, ...], declared: bool) -> bool:
+    if declared:
+        return len(shape) > 1 and math.prod(shape) > 1
     # A table `[links, paths, columns]` has three axes too, but few columns.
     return len(shape) > 3 or (len(shape) == 3 and min(shape[1:]) >= 16)
 
 
 def read_dense(
-    file: str, name: str, system: System, normalize: bool, dtype: torch.dtype
+    file: str, name: str, system: System, dtype: torch.dtype, options: Mapping[str, Any]
 ) -> tuple[Tensor, Report]:
-    """The links that carry power, and the account of the file. Copies of a link share a group."""
+    """The links that carry power, and the account of the file. Copies of a link share a group.
+
+    `options` are those of `convert_dense`.
+    """
     with naming(file):
-        dense = _read(Path(file).expanduser(), name, system)
-    # One link at a time, so that double precision never holds the whole file.
-    size = torch.stack([link.to(torch.complex128).norm() for link in dense])
-    links = size.nonzero()[:, 0]
+        array = _read(Path(file).expanduser(), name)
+        with naming(name), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # They go into the report.
+            dense = convert_dense(array, system, **options)
+    del array
+    links = torch.stack([link.any() for link in dense]).nonzero()[:, 0]
     if not len(links):
         raise ValueError(f"{file}: every entry of {name} is 0")
     digests = [hashlib.sha256(dense[link].numpy().data).hexdigest() for link in links]
-    if normalize:
-        scale = math.sqrt(dense[0].numel()) / size.where(size > 0, 1)
-        dense *= scale.to(dense.real.dtype)[:, None, None, None]
+    doubts = layout_doubts(dense, system)
     report = _DenseReport(
         source=file,
         format="dense channels",
@@ -69,29 +91,22 @@ def read_dense(
         links=links,
         groups=torch.from_numpy(number(np.array(digests))),
         dropped_links={"with no power": len(dense) - len(links)},
-        notes=("each link is scaled to a mean power of 1 an entry",) if normalize else (),
+        notes=("each link is scaled to a mean power of 1 an entry",) * options["normalize"],
+        warnings=tuple(f"{doubt} (keys under channel)" for doubt in doubts),
     )
     return (dense if len(links) == len(dense) else dense[links]).to(dtype), report
 
 
-def _read(file: Path, name: str, system: System) -> Tensor:
+def _read(file: Path, name: str) -> np.ndarray:
     if (kind := container(file)) is None:
         raise ValueError("dense channels must be in a NumPy, MATLAB or HDF5 file")
     with open_variables(file, kind) as variables:
         arrays = {variable.name: variable for variable in variables}
         if name not in arrays:
             raise ValueError(f"it has no array {name!r} for channel.dense, only {list(arrays)}")
-        shape = tuple(arrays[name].shape)
-        link = (system.subcarriers, system.ud.antennas, system.bs.antennas)
-        if shape != link and (shape[1:] != link or not shape[0]):
-            raise ValueError(
-                f"{name} has shape {list(shape)}, but dense channels need [links, subcarriers="
-                f"{link[0]}, ud_antennas={link[1]}, bs_antennas={link[2]}]; reorder its axes, or "
-                "set system.subcarriers, system.ud_array and system.bs_array"
-            )
-        limits.check_bytes(name, 8 * math.prod(shape))
+        limits.check_bytes(name, 8 * math.prod(arrays[name].shape))
         with damaged(repr(name)):
             array = arrays[name].load()
     if array.dtype.kind not in "fciu":
         raise ValueError(f"{name} must hold numbers, got {array.dtype}")
-    return as_dense(array.reshape(-1, *link), system)
+    return array

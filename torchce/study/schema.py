@@ -10,9 +10,11 @@ from dataclasses import asdict, dataclass, field, make_dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from torchce.channel.cdl import sample_cdl
 from torchce.channel.clusters import sample_clusters
 from torchce.channel.files import load_paths
 from torchce.channel.impairments import impair
+from torchce.channel.layout import convert_dense
 from torchce.estimators.design import Design
 from torchce.system import System
 
@@ -46,20 +48,24 @@ if TYPE_CHECKING:
 else:
     SystemConfig = _schema("SystemConfig", System)
     DesignConfig = _schema("DesignConfig", Design)
-    ChannelOptions = _schema("ChannelOptions", sample_clusters, load_paths, impair)
+    # Of two defaults the later counts, so `delay_spread` is None, which each model fills in.
+    ChannelOptions = _schema(
+        "ChannelOptions", sample_cdl, sample_clusters, load_paths, convert_dense, impair
+    )
 
 
 @dataclass
 class ChannelConfig(ChannelOptions):
-    """Where channels come from, with the options of `sample_clusters`, `load_paths` and `impair`.
+    """Where channels come from, beside the options of the functions that draw or read them.
 
     Attributes:
-        model: `"paths"` for the paper's random channels, or `"clusters"`.
+        model: `"paths"` for the paper's random channels, `"clusters"` or `"cdl"`.
         file: A file or folder to read in their place, or `"sample"` for the one that ships.
-        dense: The name of the array `[B, K, N_UD, N_BS]` in `file`, where that is not plain.
+        dense: The name of the dense array in `file`, where that is not plain.
         validation_share: The share of a file's link groups that is held out for validation.
         test_share: The same for testing.
         split_seed: Seeds that split, whatever the run's own seed.
+        cdl: Which of 3GPP's CDL models, `"A"` to `"E"`.
     """
 
     model: str = "paths"
@@ -68,6 +74,7 @@ class ChannelConfig(ChannelOptions):
     validation_share: float = 0.1
     test_share: float = 0.2
     split_seed: int = 0
+    cdl: str = "A"
 
 
 @dataclass

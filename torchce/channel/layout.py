@@ -1,0 +1,184 @@
+"""Dense channels as simulators give them, brought into the order that the schemes take."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchce.channel.delay_profile import without_time_of_flight
+from torchce.channel.layout_checks import warn_of_layout
+from torchce.checks import as_samples, check_choice, check_finite
+from torchce.system import System, check_system
+
+_CHOICES = {
+    "antenna_order": ("rows", "columns", "columns_from_top"),
+    "subcarrier_order": ("ascending", "fft"),
+    "time_of_flight": ("keep", "remove"),
+}
+_AXIS_NAMES = ("link", "subcarrier", "ud", "bs", "rx", "tx", "time")
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """The options of `convert_dense`, with the axes for each rank that an array may have."""
+
+    axes: tuple[str, ...] = ("link subcarrier ud bs", "subcarrier ud bs")
+    antenna_order: str = "rows"
+    subcarrier_order: str = "ascending"
+    time_of_flight: str = "keep"
+
+
+_LAYOUTS = {
+    "torchce": _Layout(),
+    "sionna": _Layout(
+        ("link link rx link tx time subcarrier", "link rx link tx time subcarrier"),
+        antenna_order="columns_from_top",
+    ),
+    "deepmimo": _Layout(
+        ("link rx tx subcarrier", "link rx tx subcarrier time"), time_of_flight="remove"
+    ),
+}
+
+
+def convert_dense(
+    channel: Tensor | np.ndarray,
+    system: System,
+    *,
+    layout: str = "torchce",
+    axes: str | Sequence[str] | None = None,
+    antenna_order: str | None = None,
+    subcarrier_order: str | None = None,
+    time_of_flight: str | None = None,
+    transmitter: str = "bs",
+    normalize: bool = True,
+) -> Tensor:
+    """A simulator's frequency response as `H [B, K, N_UD, N_BS]`, which every scheme takes.
+
+    It warns where the data plainly contradict what is declared.
+
+    Args:
+        channel: The array. Along the subcarriers it has the whole grid, or only
+            `system.pilot_subcarriers`; the others are then set to 0.
+        system: The link.
+        layout: `"sionna"` (PHY's OFDM channels, RT's `cfr`), `"deepmimo"` (`compute_channels`) or
+            `"torchce"`. It sets those of the next four options that are `None`.
+        axes: A name for each axis, as in `"link ud bs subcarrier"`. `rx` and `tx` may stand for
+            the two ends. All `link` axes are merged, and of `time` the first step is read.
+        antenna_order: `"rows"`, which is `v * N_h + h` from the bottom; `"columns"`, which is
+            `h * N_v + v`; or `"columns_from_top"`.
+        subcarrier_order: `"ascending"` in frequency, or `"fft"`, which starts at the carrier.
+        time_of_flight: `"keep"`, or `"remove"`, which advances each link into the cyclic prefix.
+        transmitter: `"bs"` or `"ud"`: the end that the axis `tx` belongs to.
+        normalize: Whether to scale each link to a mean power of 1 an entry on the subcarriers that
+            are not null, which makes `snr_db` its SNR.
+
+    Returns:
+        A complex tensor on the array's device, with its links in their order.
+
+    Example:
+        >>> system = System(bs_array=(8, 4), ud_array=(2, 2), subcarriers=64)
+        >>> convert_dense(torch.ones(5, 4, 32, 64), system, layout="deepmimo").shape
+        torch.Size([5, 64, 4, 32])
+    """
+    check_system(system)
+    check_choice("layout", layout, _LAYOUTS)
+    check_choice("transmitter", transmitter, ("bs", "ud"))
+    if not isinstance(normalize, bool):
+        raise ValueError(f"normalize must be True or False, got {normalize!r}")
+    given = {
+        "antenna_order": antenna_order,
+        "subcarrier_order": subcarrier_order,
+        "time_of_flight": time_of_flight,
+    }
+    chosen = {
+        name: getattr(_LAYOUTS[layout], name) if value is None else value
+        for name, value in given.items()
+    }
+    for name, value in chosen.items():
+        check_choice(name, value, _CHOICES[name])
+
+    dense = as_samples("channel", channel)
+    dense = _order_axes(dense, _axis_names(axes, layout, dense.shape, transmitter), system)
+    check_finite(channel=dense)
+    dense = _order_subcarriers(dense, chosen["subcarrier_order"], system)
+    dense = _order_antennas(dense, 2, system.ud_array, chosen["antenna_order"])
+    dense = _order_antennas(dense, 3, system.bs_array, chosen["antenna_order"])
+    if chosen["time_of_flight"] == "remove":
+        dense = without_time_of_flight(dense, system)
+    dense = _normalized(dense) if normalize else dense
+    warn_of_layout(dense, system)
+    return dense.contiguous()
+
+
+def _axis_names(
+    axes: str | Sequence[str] | None, layout: str, shape: torch.Size, transmitter: str
+) -> list[str]:
+    """A name for each axis, with `ud` and `bs` for the ends."""
+    known = _LAYOUTS[layout].axes if axes is None else (axes,)
+    options = [it.replace(",", " ").split() if isinstance(it, str) else list(it) for it in known]
+    names = next((names for names in options if len(names) == len(shape)), None)
+    if names is None:
+        source = f"layout={layout!r} has the axes" if axes is None else "axes names"
+        raise ValueError(
+            f"it has shape {list(shape)}, but {source} [{', '.join(map(str, options[0]))}]; set "
+            f"layout to one of {', '.join(map(repr, _LAYOUTS))}, or name each axis with axes"
+        )
+    for name in names:
+        check_choice("each of axes", name, _AXIS_NAMES)
+    ends = {"tx": transmitter, "rx": "ud" if transmitter == "bs" else "bs"}
+    names = [ends.get(name, name) for name in names]
+    if (
+        any(names.count(name) > 1 for name in ("subcarrier", "ud", "bs"))
+        or "subcarrier" not in names
+    ):
+        raise ValueError(f"axes must name the subcarrier once and no end twice, got {axes!r}")
+    return names
+
+
+def _order_axes(dense: Tensor, names: list[str], system: System) -> Tensor:
+    """`[B, subcarriers, N_UD, N_BS]`. An end with one antenna needs no axis."""
+    sizes = dict(zip(names, dense.shape, strict=True))
+    link = sizes["subcarrier"], sizes.get("ud", 1), sizes.get("bs", 1)
+    grid = link[0] in (system.subcarriers, len(system.pilots))
+    if not grid or link[1:] != (system.ud.antennas, system.bs.antennas) or not dense.numel():
+        raise ValueError(
+            f"it has shape {list(dense.shape)}, read as [{', '.join(names)}], but the system has "
+            f"{system.subcarriers} subcarriers, {system.ud.antennas} UD and {system.bs.antennas} "
+            "BS antennas; set layout, axes or transmitter, or else system.subcarriers, "
+            "system.ud_array and system.bs_array"
+        )
+    dense = dense[tuple(0 if name == "time" else slice(None) for name in names)]
+    rest = [_AXIS_NAMES.index(name) for name in names if name != "time"]
+    return dense.permute(sorted(range(len(rest)), key=rest.__getitem__)).reshape(-1, *link)
+
+
+def _order_subcarriers(dense: Tensor, order: str, system: System) -> Tensor:
+    """The whole grid, from its lowest frequency up."""
+    count, whole = system.subcarriers, dense.shape[1] == system.subcarriers
+    if whole and order == "ascending":
+        return dense
+    held = list(range(count) if whole else system.pilots)
+    if order == "fft":
+        held.sort(key=lambda k: (k - count // 2) % count)
+    grid = dense.new_zeros(len(dense), count, *dense.shape[2:])
+    return grid.index_copy_(1, torch.tensor(held, device=dense.device), dense)
+
+
+def _order_antennas(dense: Tensor, axis: int, array: tuple[int, int], order: str) -> Tensor:
+    """The antennas of one end, row by row from the bottom."""
+    if order == "rows":
+        return dense
+    columns = torch.arange(math.prod(array), device=dense.device).reshape(array)
+    columns = columns.flip(1) if order == "columns_from_top" else columns
+    return dense.index_select(axis, columns.T.flatten())
+
+
+def _normalized(dense: Tensor) -> Tensor:
+    # A few links at a time, so that double precision never holds them all.
+    power = torch.cat([part.to(torch.complex128).norm(dim=(2, 3)) ** 2 for part in dense.split(8)])
+    entries = (power > 0).sum(1) * math.prod(dense.shape[2:])
+    scale = (entries / power.sum(1).where(entries > 0, 1)).sqrt()
+    return dense * scale.to(dense.real.dtype)[:, None, None, None]

@@ -1,0 +1,175 @@
+"""Signs that a channel is not laid out as the system expects.
+
+A sum of few plane waves can be predicted from its neighbours along the subcarriers and along each
+axis of an array. Entries in another order cannot. So a dense channel is read in each other order
+that fits its shape, and contradicts its layout if it then becomes far easier to predict.
+"""
+
+import math
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from torchce.channel.delay_profile import MAIN_LOBE, window_power
+from torchce.system import System
+
+# A check looks at so many links, and at so many entries along the axes that it is not about.
+_LINKS, _ENTRIES = 8, 6
+# Predictions use from 1 to so many neighbours, and count as exact at this relative error.
+_ORDERS, _EXACT = 8, 1e-6
+# Another order is plainly the right one if it cuts the error by this factor.
+_PLAINLY = 30
+_CHECKS_A_SHAPE = 100
+_checks: WeakKeyDictionary[System, Counter[tuple[int, ...]]] = WeakKeyDictionary()
+_LATE = "much of the power lies outside the cyclic prefix, as when the time of flight is left in"
+
+
+def warn_of_layout(channel: Any, system: System) -> None:
+    """Warns where a dense tensor, or the delays of paths, plainly contradict the system.
+
+    Only a system's first 100 channels of each shape are checked, so a training loop soon pays
+    nothing.
+    """
+    dense = isinstance(channel, Tensor)
+    # Traced code, under `torch.compile` or `vmap`, cannot branch on values.
+    traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    if traced or not (dense or hasattr(channel, "delay")):
+        return
+    seen, shape = _checks.setdefault(system, Counter()), (channel if dense else channel.delay).shape
+    seen[shape] += 1
+    if seen[shape] > _CHECKS_A_SHAPE:
+        return
+    if dense:
+        for doubt in layout_doubts(channel, system):
+            warnings.warn(
+                f"a dense channel: {doubt} (options of torchce.convert_dense)", stacklevel=2
+            )
+    elif _paths_are_late(channel, system):
+        warnings.warn(f"{_LATE}; count each link's delays from its first arrival", stacklevel=2)
+
+
+@torch.no_grad()
+def layout_doubts(dense: Tensor, system: System) -> list[str]:
+    """What contradicts `[B, K, N_UD, N_BS]`, each with the option of `convert_dense` for it."""
+    links = (dense[:, :, 0, 0] != 0).any(1).nonzero()[:, 0]
+    if not len(links):
+        return []
+    # A slice is not copied, which saves 21 MB a link at the paper's size.
+    sample = dense[:_LINKS] if len(links) == len(dense) else dense[links[:_LINKS]]
+    return list(_axis_order(sample, system))[:1] or [
+        *_null_pilots(sample, system),
+        *_entry_order(sample, system),
+        *_time_of_flight(sample, system),
+    ]
+
+
+def _axis_order(dense: Tensor, system: System) -> Iterator[str]:
+    def ends(dense: Tensor) -> Tensor:
+        return _array_error(dense, system.ud_array) + _array_error(dense.mT, system.bs_array)
+
+    for order in ((2, 1, 3), (2, 3, 1), (3, 1, 2), (3, 2, 1)):
+        other = dense.permute(0, *order)
+        if other.shape == dense.shape:
+            error, than = _subcarrier_error(other), _subcarrier_error(dense)
+            # A line array may well be easier to predict than the band, but then loses as much.
+            if _plainly_less(error, than) and _plainly_less(
+                error + ends(other), than + ends(dense)
+            ):
+                yield f"its subcarriers seem to lie along axis {order[0]}; check layout and axes"
+    alike = system.ud.antennas == system.bs.antennas and system.ud_array != system.bs_array
+    if alike and _plainly_less(ends(dense.mT), ends(dense)):
+        yield "its axes for the UD and the BS seem to be swapped; check axes and transmitter"
+
+
+def _entry_order(dense: Tensor, system: System) -> Iterator[str]:
+    if _plainly_less(_subcarrier_error(dense, from_fft=True), _subcarrier_error(dense)):
+        yield "its subcarriers seem not to ascend in frequency; check subcarrier_order ('fft'?)"
+    for name, end, array in (("UD", dense, system.ud_array), ("BS", dense.mT, system.bs_array)):
+        # By columns, a square array is only mirrored and a line is the same.
+        if array[0] == array[1] or min(array) == 1:
+            continue
+        if _plainly_less(_array_error(end, array, by_columns=True), _array_error(end, array)):
+            yield (
+                f"the {name}'s antennas seem not to be numbered row by row; check antenna_order "
+                f"('columns'?), and that {name.lower()}_array={array} is (horizontal, vertical)"
+            )
+
+
+def _null_pilots(dense: Tensor, system: System) -> Iterator[str]:
+    used = (_thinned(dense, 2, 3) != 0).flatten(2).any(2).any(0).tolist()
+    if nulls := [k for k in system.pilots if not used[k]]:
+        listed = ", ".join(map(str, nulls[:16])) + ", ..." * (len(nulls) > 16)
+        yield (
+            f"it is 0 on the subcarriers {listed}, which are sounded; leave guard bands and DC out "
+            "of the system's pilot_subcarriers, and check subcarrier_order"
+        )
+
+
+def _time_of_flight(dense: Tensor, system: System) -> Iterator[str]:
+    kept = window_power(dense, system, MAIN_LOBE)
+    best = kept.amax(1)
+    # On a comb of subcarriers the profile repeats, and the prefix holds one of its copies.
+    used = (dense[:, :, 0, 0] != 0).any(0).nonzero()[:, 0]
+    copies = max(math.gcd(*used.diff().tolist()), 1)
+    room = system.subcarriers / copies - system.max_delay * system.bandwidth > 2 * MAIN_LOBE
+    if room and ((best * copies > 0.9) & (kept[:, 0] < 0.75 * best)).any():
+        yield f"{_LATE}; set time_of_flight='remove'"
+
+
+@torch.no_grad()
+def _paths_are_late(paths: Any, system: System) -> bool:
+    """Whether most links have most of their power past the prefix."""
+    power = paths.gain.abs().square().where(paths.mask, 0)
+    late = power.where(paths.delay > system.max_delay + 1 / system.bandwidth, 0)
+    return bool((2 * late.sum(1) > power.sum(1)).sum() * 2 > len(power))
+
+
+def _plainly_less(error: Tensor, than: Tensor) -> bool:
+    """Whether, in most links, an error is far less at some order and clearly more at none."""
+    gain = (than - error).median(0).values
+    return bool(gain.max() > math.log(_PLAINLY) and gain.min() > -math.log(2))
+
+
+def _subcarrier_error(dense: Tensor, from_fft: bool = False) -> Tensor:
+    rows = _thinned(dense, 2, 3).flatten(2).mT
+    return _prediction_error(torch.fft.fftshift(rows, 2) if from_fft else rows)
+
+
+def _array_error(dense: Tensor, array: tuple[int, int], by_columns: bool = False) -> Tensor:
+    """The error along both axes of the array whose antennas are axis 2."""
+    antennas = _thinned(dense, 1, 3).mT.flatten(1, 2)
+    grid = antennas.unflatten(2, array).mT if by_columns else antennas.unflatten(2, array[::-1])
+    return _prediction_error(grid.flatten(1, 2)) + _prediction_error(grid.mT.flatten(1, 2))
+
+
+def _thinned(dense: Tensor, *axes: int) -> Tensor:
+    """A few entries along each of `axes`. An odd step does not stay in one column of an array."""
+    for axis in axes:
+        step = max(dense.shape[axis] // _ENTRIES, 1) | 1
+        dense = dense.movedim(axis, 0)[::step].movedim(0, axis)
+    return dense
+
+
+def _prediction_error(rows: Tensor) -> Tensor:
+    """The logarithm of the relative error of linear prediction along `[links, rows, entries]`.
+
+    Returns:
+        `[links, 8]`, for predictions from 1 to 8 neighbours, as far as the rows are long enough.
+        It is NaN, and so less than no other, where too few neighbours are not null.
+    """
+    most = min(_ORDERS, rows.shape[2] // 2, rows[0].numel() // 8)
+    runs = rows.to(torch.complex128).unfold(2, most + 1, 1).flatten(1, 2)
+    whole = (runs != 0).all(2, keepdim=True)  # A null subcarrier predicts nothing.
+    gram = runs.mH @ (runs * whole)
+    identity = torch.eye(most + 1, dtype=gram.dtype, device=gram.device)
+    power = gram.diagonal(0, 1, 2).real.mean(1)[:, None, None]
+    gram = torch.where(power > 0, gram / power, identity) + _EXACT * identity
+    # Entry p of a Cholesky factor's diagonal is what the p entries before it leave unexplained.
+    errors = torch.linalg.cholesky_ex(gram).L.diagonal(0, 1, 2).real.square()
+    errors = errors.where(whole.sum(1) > 2 * most, math.nan)
+    return errors[:, [min(order, most) for order in range(1, _ORDERS + 1)]].log()
