@@ -30,5 +30,16 @@ def new_file(file: str | os.PathLike[str], overwrite: bool) -> Iterator[BinaryIO
             except FileExistsError:
                 raise taken from None
         partial.replace(path)
+    except Exception as error:
+        if cause := _refusal_by_the_system(error):
+            raise type(cause)(cause.errno, cause.strerror, str(path)) from error
+        raise
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _refusal_by_the_system(error: BaseException | None) -> OSError | None:
+    """Such as a full disk, which names no file, and which `torch.save` hides behind an error."""
+    while error is not None and not (isinstance(error, OSError) and error.errno):
+        error = None if error.__suppress_context__ else error.__context__
+    return error if isinstance(error, OSError) else None

@@ -14,3 +14,6 @@ hydra:
     subdir: ${hydra.job.num}
   job:
     chdir: false
+  callbacks:
+    claim:
+      _target_: torchce.study.jobs.ClaimSweep

@@ -9,10 +9,10 @@ A command `NAME` plugs in with three things:
   `hydra.help.template` is its `--help`;
 - `COMMAND = Command("NAME", Schema, job)` and a `main` that calls `COMMAND.main()`.
 
-`job(config)` gets an instance of the dataclass, whose `out` is this job's folder: a numbered one
-inside `out` in a sweep, and the same in every process that Lightning starts. It reports a user's
-mistake by raising `ValueError`, `TypeError` or `OSError`. Tests run a command in their own process
-with `job(COMMAND.compose([...]))`.
+`job(config)` gets an instance of the dataclass, whose `out` is this job's folder: one inside `out`
+in a sweep. It writes there under `folders.claim`, and reports a user's mistake by raising
+`ValueError`, `TypeError` or `OSError`. Tests run a command in their own process with
+`job(COMMAND.compose([...]))`.
 """
 
 import os
@@ -20,8 +20,7 @@ import re
 import secrets
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -31,14 +30,17 @@ import hydra
 import torch
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
+from hydra.core.utils import env_override
 from omegaconf import DictConfig, OmegaConf
 
 from torchce import __version__
 from torchce.checks import check_choice
-from torchce.study.mistakes import MISTAKES, explain
+from torchce.study import jobs
+from torchce.study.cluster import batch_job, sweep_folder
+from torchce.study.mistakes import briefly
+from torchce.study.seeds import seed_for
 
-_STAMP = "TORCHCE_STAMP"
+_STAMP, _GPUS = "TORCHCE_STAMP", "CUDA_VISIBLE_DEVICES"
 _FLAGS_WITH_A_VALUE = {
     *("--cfg", "--package", "--config-path", "--config-name", "--config-dir", "--info"),
     *("-c", "-p", "-cp", "-cn", "-cd", "-i"),
@@ -52,8 +54,12 @@ def config_folder() -> Path:
 
 
 def _stamp() -> str:
-    """Names a run. The processes that a command starts inherit it."""
-    return os.environ.get(_STAMP) or f"{time.strftime('%Y-%m-%d_%H-%M-%S')}_{secrets.token_hex(2)}"
+    """Names a run. The processes that it starts inherit the name, and a requeue finds it again."""
+    if _STAMP in os.environ:
+        return os.environ[_STAMP]
+    if job := batch_job():
+        return f"job_{job}_{seed_for(*sys.argv[1:]) % 16**8:08x}"
+    return f"{time.strftime('%Y-%m-%d_%H-%M-%S')}_{secrets.token_hex(2)}"
 
 
 OmegaConf.register_new_resolver("torchce_conf", lambda: str(config_folder()), replace=True)
@@ -74,10 +80,13 @@ class Command:
     def main(self) -> None:
         """Runs the command line. A mistake ends it with a short message and exit status 1."""
 
+        gpus = os.environ.get(_GPUS)
+
         def task(config: DictConfig) -> None:
-            run = HydraConfig.get()
-            if run.mode == RunMode.MULTIRUN:
-                config.out = run.runtime.output_dir
+            if sweep := sweep_folder():
+                config.out = HydraConfig.get().runtime.output_dir
+                jobs.mark_job(Path(config.out), Path(sweep))
+                _restore_gpus(gpus)
                 self.job(self.settle(config))
             else:
                 # Past this point Hydra would add lines of its own to the message.
@@ -88,17 +97,8 @@ class Command:
             print(f"torchce {__version__}")
             return
         sys.argv[1:] = _for_hydra(sys.argv[1:])
-        before = {key: os.environ.get(key) for key in (_STAMP, "HYDRA_FULL_ERROR")}
-        os.environ.update({_STAMP: _stamp(), "HYDRA_FULL_ERROR": "1"})
-        try:
-            with briefly():
-                hydra.main(str(config_folder() / self.name), "config", "1.3")(task)()
-        finally:
-            for key, value in before.items():
-                if value is None:
-                    del os.environ[key]
-                else:
-                    os.environ[key] = value
+        with env_override({_STAMP: _stamp(), "HYDRA_FULL_ERROR": "1"}), briefly(), jobs.HELD:
+            hydra.main(str(config_folder() / self.name), "config", "1.3")(task)()
 
     def compose(self, overrides: Sequence[str] = ()) -> Any:
         """The config that these command-line arguments give, as an instance of the schema."""
@@ -109,6 +109,14 @@ class Command:
         """Checks every key against the schema again, since `+key=value` gets past Hydra."""
         plain = OmegaConf.to_container(config, resolve=True)
         return OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(self.schema), plain))
+
+
+def _restore_gpus(visible: str | None) -> None:
+    """Submitit's local launcher hides every GPU from a job that names no number of them."""
+    launcher = HydraConfig.get().launcher
+    if launcher._target_.endswith(".LocalLauncher") and launcher.gpus_per_node is None:
+        os.environ.pop(_GPUS, None)
+        os.environ.update({} if visible is None else {_GPUS: visible})
 
 
 def _for_hydra(arguments: Sequence[str]) -> list[str]:
@@ -122,20 +130,6 @@ def _for_hydra(arguments: Sequence[str]) -> list[str]:
     if not flags and any(re.fullmatch("launcher=(?!null).+", each) for each in overrides):
         flags.append("--multirun")
     return overrides + flags
-
-
-@contextmanager
-def briefly() -> Iterator[None]:
-    """Ends the process with a short message at a user's mistake, unless `TORCHCE_TRACEBACK=1`."""
-    try:
-        yield
-    except MISTAKES as error:
-        if os.environ.get("TORCHCE_TRACEBACK") == "1":
-            raise
-        sys.exit(f"error: {explain(error)}")
-    except KeyboardInterrupt:
-        print("interrupted", file=sys.stderr)
-        sys.exit(130)
 
 
 def choose_device(name: str) -> torch.device:

@@ -9,12 +9,14 @@ from torchce.study.evaluation.merge import run_merge
 from torchce.study.evaluation.report import X_AXES
 from torchce.study.evaluation.results import Row
 from torchce.study.evaluation.sweep import run_sweep
+from torchce.study.limits import check_sizes
 
 _STUDIES = {"sweep": run_sweep, "beams": run_beams, "complexity": run_complexity}
 
 
 def evaluate(config: EvaluateConfig) -> list[Row]:
     """Runs the study that `config` describes, and returns the rows of its `results.csv`."""
+    check_sizes(config)
     check_choice("study", config.study, _STUDIES)
     check_choice("x_axis", config.x_axis, X_AXES)
     if config.merge is not None:

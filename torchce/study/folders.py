@@ -1,59 +1,188 @@
-"""A command's `out`: what it may replace there, and what it must leave."""
+"""A command's `out`: what it may replace there, when, and what it must leave.
+
+Earlier results go only when their replacement is complete. Until then the new run works in
+`out/.replacement/`, where it can be stopped and carried on like any other.
+"""
 
 import re
 import shutil
-from collections.abc import Iterable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
-# A key that only this command's `config.yaml` has.
-_KEYS = {"evaluate": "study", "train": "steps"}
-_HELD = {
-    "evaluate": "an evaluation",
-    "train": "a training run",
-    "other": "a config.yaml that torchce did not write",
-}
+from torchce.study.cluster import requeued, sweep_folder
+from torchce.study.lock import locked
+
+RECORD = "config.yaml"
+REPLACEMENT = ".replacement"
+# The replacement's name while its files move into place.
+_COMPLETE = ".replacement.complete"
 
 
-def check_folder(out: str | Path, command: str) -> Path:
-    """Refuses a folder that is not `command`'s, since both commands write files of one name."""
+@dataclass(frozen=True)
+class Kind:
+    """What a command writes.
+
+    Attributes:
+        name: The command's.
+        described: Its folder in a message.
+        key: A key that only its config has.
+        progress: The file that it carries on from.
+        files: The names of all that it writes.
+    """
+
+    name: str
+    described: str
+    key: str
+    progress: str
+    files: tuple[str, ...]
+
+    def outputs(self, folder: Path) -> list[Path]:
+        """Those of its files that `folder` holds."""
+        return [folder / name for name in self.files if (folder / name).exists()]
+
+
+_BOTH = (RECORD, "table.md", "table.tex", "tensorboard")
+_PLOTS = ("nmse", "spectral_efficiency", "parameters", "cost", "beams", "complexity")
+EVALUATION = Kind(
+    name="evaluate",
+    described="an evaluation",
+    key="study",
+    progress="results.csv",
+    files=("results.csv", *_BOTH, *(f"{name}.{end}" for name in _PLOTS for end in ("png", "pdf"))),
+)
+TRAINING = Kind(
+    name="train",
+    described="a training run",
+    key="steps",
+    progress="last.ckpt",
+    files=("last.ckpt", "best.ckpt", "design.npz", "design.mat", "test.csv", *_BOTH),
+)
+KINDS = (EVALUATION, TRAINING)
+
+
+@contextmanager
+def claim(
+    out: str | Path,
+    kind: Kind,
+    overwrite: bool,
+    holds_this_run: Callable[[Path], bool] = lambda folder: False,
+    outputs: Callable[[Path], list[Path]] | None = None,
+) -> Iterator[Path]:
+    """Locks `out`, and gives the folder to work in. If that is a replacement, it moves in after.
+
+    The folder is free of outputs, or else it is for the caller to carry on there or to refuse it.
+
+    Args:
+        out: The folder that the user named.
+        kind: The command's.
+        overwrite: Whether earlier results may be replaced.
+        holds_this_run: Whether a folder holds the same run, as far as that got.
+        outputs: What the run replaces in a folder; `kind.outputs` by default.
+    """
+    folder, outputs = check_folder(out, kind), outputs or kind.outputs
+    replacement = folder / REPLACEMENT
+    # A job has had its `overwrite` once already: before its requeue, or from its sweep.
+    afresh = overwrite and not requeued() and sweep_folder() is None
+    with _made(folder), locked(folder):
+        _move_in(folder)
+        latest = replacement if replacement.is_dir() else folder
+        if not afresh and holds_this_run(latest):
+            working = latest
+        elif not overwrite:
+            working = folder
+        else:
+            _remove(replacement)
+            working = replacement if outputs(folder) else folder
+            working.mkdir(exist_ok=True)
+        for partial in (each for name in kind.files for each in working.glob(f".{name}.*.partial")):
+            partial.unlink()  # Left by a process that was killed as it wrote.
+        try:
+            yield working
+        except Exception:
+            if working == replacement and not any(replacement.rglob(kind.progress)):
+                _remove(replacement)
+            raise
+        if working == replacement:
+            for path in outputs(folder):
+                _remove(path)
+                with suppress(OSError):
+                    path.parent.rmdir()  # That of a job which the new sweep does not have.
+            replacement.rename(folder / _COMPLETE)
+            _move_in(folder)
+
+
+def check_folder(out: str | Path, kind: Kind) -> Path:
+    """Refuses a folder that is not this command's, since both commands write files of one name."""
     folder = Path(out).expanduser()
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file; out must name a folder")
-    if (owner := _owner(folder)) and owner != command:
+    if (held := _describe(folder)) not in (None, kind.described):
         raise FileExistsError(
-            f"{folder} holds {_HELD[owner]}, which this command neither reads nor replaces; "
-            f"choose another folder, such as {folder / command}"
+            f"{folder} holds {held}, which this command neither reads nor replaces; "
+            f"choose another folder, such as {folder / kind.name}"
         )
     return folder
 
 
-def claim_folder(out: str | Path, command: str, outputs: Iterable[str], overwrite: bool) -> Path:
-    """Makes the folder, free of the glob patterns `outputs`. Nothing else in it is touched.
-
-    Raises:
-        FileExistsError: If it holds any of them, unless `overwrite` lets them be deleted.
-    """
-    folder = check_folder(out, command)
-    earlier = sorted({path for pattern in outputs for path in folder.glob(pattern)})
-    if earlier and not overwrite:
+def check_empty(folder: Path, kind: Kind) -> None:
+    """Refuses a folder that holds any of the command's outputs."""
+    if earlier := kind.outputs(folder):
         raise FileExistsError(
-            f"{folder} already holds {earlier[0].relative_to(folder)}; choose another out=, or "
-            "replace the earlier results with overwrite=true"
+            f"{final(folder)} already holds {earlier[0].name}; choose another out=, or replace the "
+            "earlier results with overwrite=true"
         )
-    for path in earlier:
-        if path.is_dir() and not path.is_symlink():
-            shutil.rmtree(path)
-        else:
-            path.unlink(missing_ok=True)
-    folder.mkdir(parents=True, exist_ok=True)
-    return folder
 
 
-def _owner(folder: Path) -> str | None:
+def final(path: str | Path) -> Path:
+    """Where a path of a working folder will be once the run is complete."""
+    return Path(*(part for part in Path(path).parts if part != REPLACEMENT))
+
+
+def how_to_carry_on(out: str | Path, overwrite: bool, *keys: str) -> str:
+    """What to change in a stopped command. A sweep's job is carried on by repeating the sweep."""
+    arguments = " ".join([f"out={final(sweep_folder() or out)}", *keys])
+    return f"carry on with {arguments}" + " and without overwrite" * overwrite
+
+
+def _describe(folder: Path) -> str | None:
     try:
-        text = (folder / "config.yaml").read_text(encoding="utf-8", errors="replace")
+        text = (folder / RECORD).read_text(encoding="utf-8", errors="replace")
     except FileNotFoundError:
-        return "evaluate" if (folder / "results.csv").exists() else None
+        return EVALUATION.described if (folder / EVALUATION.progress).exists() else None
     # Every config has the system.
     keys = set(re.findall(r"^(\w+):", text, re.MULTILINE))
-    return next((name for name, key in _KEYS.items() if {key, "system"} <= keys), "other")
+    owners = (kind.described for kind in KINDS if {kind.key, "system"} <= keys)
+    return next(owners, f"a {RECORD} that torchce did not write")
+
+
+@contextmanager
+def _made(folder: Path) -> Iterator[None]:
+    """Makes the folder, and takes back what it made if nothing was written there."""
+    missing = [each for each in (folder, *folder.parents) if not each.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            for each in missing:
+                each.rmdir()
+
+
+def _move_in(folder: Path) -> None:
+    """Moves a complete replacement into place. If this is cut short, the next command ends it."""
+    complete = folder / _COMPLETE
+    for file in sorted(complete.rglob("*")):
+        if not file.is_dir():
+            place = folder / file.relative_to(complete)
+            place.parent.mkdir(parents=True, exist_ok=True)
+            file.replace(place)
+    _remove(complete)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)

@@ -2,13 +2,18 @@
 
 import dataclasses
 import difflib
+import os
 import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
+import torch
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
 from yaml import YAMLError
 
-MISTAKES = (
+_MISTAKES = (
     ValueError,
     TypeError,
     OSError,
@@ -19,8 +24,44 @@ MISTAKES = (
 )
 
 
-def explain(error: BaseException) -> str:
-    """The cause, without Hydra's account of its search path and of OmegaConf's types."""
+class ReportedElsewhere(Exception):
+    """Ends the other processes of a run whose first process has met an error, and reports it."""
+
+
+@contextmanager
+def briefly() -> Iterator[None]:
+    """Ends the process with a short message at a user's mistake, unless `TORCHCE_TRACEBACK=1`."""
+    try:
+        yield
+    except ReportedElsewhere:
+        # At any other status, Lightning and `torchrun` kill the first process before it can speak.
+        sys.exit(0)
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        sys.exit(130)
+    except Exception as error:
+        message = _explain(error)
+        if message is None or os.environ.get("TORCHCE_TRACEBACK") == "1":
+            raise
+        sys.exit(f"error: {message}")
+
+
+def _explain(error: Exception) -> str | None:
+    """`None` for a fault in code, which needs its traceback."""
+    if isinstance(error, MemoryError | torch.OutOfMemoryError) or "allocate memory" in str(error):
+        return (
+            "out of memory; lower batch_size, num_paths, workers or the sizes in system.* "
+            f"({str(error).strip().partition(chr(10))[0] or 'MemoryError'})"
+        )
+    if type(error).__module__.startswith("submitit."):
+        return f"the launcher failed: {str(error).strip()}"
+    if isinstance(error, OSError) and error.strerror and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return _cause(error) if isinstance(error, _MISTAKES) else None
+
+
+def _cause(error: BaseException) -> str:
+    """The message, without Hydra's account of its search path and of OmegaConf's types."""
     if isinstance(error, MissingConfigException):
         return _missing(error)
     if isinstance(error, OverrideParseException):

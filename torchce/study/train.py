@@ -3,6 +3,7 @@
 from omegaconf import OmegaConf
 
 from torchce.study.command import Command
+from torchce.study.limits import check_sizes
 from torchce.study.training.config import TrainConfig
 
 # A file's links have their own angles, so an experiment's sector gives way to `channel.file`.
@@ -15,6 +16,7 @@ OmegaConf.register_new_resolver(
 
 def train(config: TrainConfig) -> None:
     """Learns parts of a closed loop, and compares the result with fixed designs."""
+    check_sizes(config)
     # Lightning takes seconds to import, which `--help` and a misspelt key need not wait for.
     from torchce.study.training.run import run
 

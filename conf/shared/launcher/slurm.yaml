@@ -10,6 +10,9 @@ hydra:
     name: torchce
     partition: null
     timeout_min: 240
+    # A task for each process of a training run.
+    nodes: ${oc.select:nodes,1}
+    tasks_per_node: ${oc.select:processes,1}
     cpus_per_task: 2
     gpus_per_node: null
     mem_gb: 8

@@ -4,11 +4,13 @@ from dataclasses import asdict
 from pathlib import Path
 
 import pytest
+import torch
 
 from torchce.study.command import config_folder
 from torchce.study.evaluate import COMMAND, main
-from torchce.study.evaluation.record import flatten
+from torchce.study.evaluation.bench import Bench
 from torchce.study.evaluation.results import read_results
+from torchce.study.settings import flatten
 
 ROOT = Path(__file__).parents[3]
 
@@ -33,13 +35,20 @@ def exit_of(tmp_path, monkeypatch):
         ("+schemes.mine.design.solvr=ls", "did you mean solver"),
         ("experiment=fig10", "choose from bound, fig4"),
         ("estimators=[music]", "'closed_loop'.*got 'music'"),
-        ("system.bs_rf_chains=1", "bs_rf_chains must be from 2"),
+        ("system.bs_rf_chains=0", "bs_rf_chains must be an integer from 1"),
         ("snr_db=[nan]", "snr_db must hold decibels"),
         ("trials=many", "trials: .*'many'"),
         ("device=cuda:99", "CUDA devices"),
         ("channel.file=absent.npz", "absent.npz.*no such file"),
         ("add=bound channel.beam_squint=true", "the bound needs paths"),
         ("schemes.omp.model._target_=absent.Mine add=omp", "cannot load absent.Mine"),
+        ("trials=900000000000", "trials must be at most 10,000,000"),
+        ("add=omp schemes.omp.trials=900000000000", "schemes.omp.trials must be at most"),
+        ("num_paths=[3,5000000]", "num_paths must be at most"),
+        ("workers=5000", "workers must be at most"),
+        ("batch_size=500000", "batch_size=500000 links of .*system.subcarriers"),
+        ("channel.model=clusters num_paths=9000 channel.rays=9000", "num_paths squared"),
+        ("system.subcarriers=50000000", "subcarriers must be"),
         ("fig5", "write key=value"),
     ],
 )
@@ -47,6 +56,11 @@ def test_a_mistake_gets_one_line_and_leaves_nothing(exit_of, capsys, tmp_path, a
     assert re.fullmatch(f"error: .*{cause}.*", exit_of(*arguments.split()))
     assert not capsys.readouterr().err
     assert not list(tmp_path.iterdir())
+
+
+def test_memory_that_runs_out_gets_one_line_with_the_keys_to_lower(exit_of, monkeypatch):
+    monkeypatch.setattr(Bench, "rehearse", lambda *_: torch.empty(2**60, dtype=torch.uint8))
+    assert re.fullmatch("error: out of memory; lower batch_size.*", exit_of())
 
 
 def test_help_names_every_experiment_and_scheme(exit_of, capsys):
@@ -58,7 +72,7 @@ def test_help_names_every_experiment_and_scheme(exit_of, capsys):
 
 
 def test_flags_may_stand_between_keys(exit_of, capsys):
-    assert "bs_rf_chains must be" in exit_of("seed=0,1", "-m", "system.bs_rf_chains=1")
+    assert "bs_rf_chains must be" in exit_of("seed=0,1", "-m", "system.bs_rf_chains=0")
     sys.argv[1:] = ["seed=7", "--cfg", "job", "trials=9"]
     main()
     assert {"seed: 7", "trials: 9"} <= set(capsys.readouterr().out.splitlines())
@@ -88,7 +102,7 @@ def test_a_sweep_does_not_replace_a_single_runs_results(run, exit_of):
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_a_launchers_two_jobs_merge_into_the_numbers_of_one_run(
-    run, arguments, monkeypatch, launcher
+    run, arguments, monkeypatch, capsys, launcher
 ):
     pytest.importorskip(f"hydra_plugins.hydra_{launcher.removesuffix('_local')}_launcher")
     shared = [each for each in arguments if not each.startswith("snr_db")]
@@ -100,3 +114,7 @@ def test_a_launchers_two_jobs_merge_into_the_numbers_of_one_run(
     (sweep,) = Path("runs/evaluate").iterdir()
     assert (sweep / "nmse.png").exists()
     assert read_results(sweep / "results.csv") == run()
+    if launcher == "submitit_local":
+        printed = "".join(re.findall(r"Submitted job .*\.submitit", capsys.readouterr().out))
+        jobs = [each.name for each in (sweep / ".submitit").iterdir() if each.is_dir()]
+        assert len(jobs) == 2 and all(job in printed for job in jobs)

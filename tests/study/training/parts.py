@@ -57,6 +57,8 @@ class Spy(nn.Module):
                 return torch.full_like(snr_db, 1e20)
             if fault == "gradient":
                 level.register_hook(lambda gradient: gradient * math.nan)
+            if fault == "backward":
+                level.register_hook(lambda gradient: gradient.view(2, 3))
         return level.exp()
 
     @classmethod

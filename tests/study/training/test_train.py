@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams import metadata
 
 import torchce
 from tests.study.training.parts import TINY, WITH_SPY, Spy, skip_figures
@@ -125,6 +126,15 @@ def test_a_stopped_and_resumed_run_ends_where_an_unbroken_one_does(run, tmp_path
     assert results(run(*WITH_SPY, "resume=true")) == results(unbroken) and not Spy.seen
 
 
+def test_the_table_of_hyperparameters_follows_a_resumed_run(run):
+    for steps in (1, 2, 3):
+        out = run(f"steps={steps}", "snr_db=0", "resume=true")
+        row = events(out).PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
+        shown = metadata.parse_session_start_info_plugin_data(row).hparams
+        assert shown["steps"].number_value == steps
+    assert list(curve(out, "loss/training")) == [1, 2, 3]
+
+
 def test_the_best_checkpoint_is_the_best_validated_not_the_last(run):
     out = run("experiment=combiner_esprit", "rates.phases=3", "steps=2", "+baselines={same:{}}")
     losses, rows = curve(out, "loss/validation"), results(out)
@@ -201,6 +211,10 @@ def test_a_run_replaces_another_only_on_request_and_can_start_from_it(run):
         ("scheme.known_count=true", "threshold cannot learn"),
         ("+baselines={start:{}}", "a baseline's name"),
         ("channel.file=sample channel.test_share=0", "no link in its test split"),
+        ("steps=900000000000", "steps must be at most"),
+        ("test.trials=900000000000", "test.trials must be at most"),
+        ("batch_size=900000", "batch_size=900000 links of"),
+        ("nodes=2", "srun --nodes=2"),
         ("-m processes=2 seed=0,1", "use processes=1"),
     ],
 )

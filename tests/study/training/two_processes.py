@@ -16,11 +16,11 @@ folder, fit, weights = Path(sys.argv[1]), run.fit, []
 board.beam_patterns = board.nmse_against_snr = lambda *_: Figure((1, 1))
 
 
-def watched_fit(trainer, learner, steps):
+def watched_fit(trainer, learner):
     # At the second step one process finds no path, so that none of its parameters has a gradient.
-    if steps.start == 1 and os.environ.get("LOCAL_RANK") == "1":
+    if not learner.config.resume and os.environ.get("LOCAL_RANK") == "1":
         Spy.faults[2] = "no path"
-    fit(trainer, learner, steps)
+    fit(trainer, learner)
     weights.append(learner.estimator.state_dict())
 
 

@@ -12,9 +12,10 @@ from torchce.radio.precoders import MultiBeamPrecoder, RandomPrecoder
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.figures import new_figure, save
 from torchce.study.evaluation.plan import chosen_counts, chosen_sizes
-from torchce.study.evaluation.record import start_folder
+from torchce.study.evaluation.record import new_folder, write_record
 from torchce.study.evaluation.results import RESULTS, Row, write_results
 from torchce.study.evaluation.tables import table
+from torchce.study.folders import final
 from torchce.study.schema import build_system
 from torchce.study.seeds import generator_for
 
@@ -62,8 +63,6 @@ def run_beams(config: EvaluateConfig) -> list[Row]:
             zip(angles.tolist(), gains.tolist(), strict=True), 1
         )
     ]
-    folder = start_folder(config, asdict(config), config.overwrite)
-    write_results(folder / RESULTS, rows)
 
     figure = new_figure(3.1 * len(panels) + 0.8, 3.3)
     everywhere = figure.subplots(1, len(panels), sharey=True)
@@ -77,7 +76,10 @@ def run_beams(config: EvaluateConfig) -> list[Row]:
         axes.set(title=panel, xlabel="Azimuth (deg)", xticks=ticks, yticks=ticks)
     everywhere[0].set_ylabel("Elevation (deg)")
     figure.colorbar(image, ax=everywhere, label="Gain (dBi)", shrink=0.8)
-    files = save(figure, folder, "beams")
+    with new_folder(config) as folder:
+        write_record(asdict(config), folder)
+        write_results(folder / RESULTS, rows)
+        files = save(figure, folder, "beams")
     print(table([row for row in rows if row["path"]]))
-    print(f"\nWrote {', '.join([RESULTS, *files])} in {folder}")
+    print(f"\nWrote {', '.join([RESULTS, *files])} in {final(folder)}")
     return rows

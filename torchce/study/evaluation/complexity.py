@@ -7,9 +7,10 @@ from torchce.metrics.complexity import closed_loop_cost, omp_cost, swomp_cost
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.figures import LEGEND, literal, new_figure, save, styles
 from torchce.study.evaluation.plan import chosen_counts, chosen_sizes
-from torchce.study.evaluation.record import start_folder
+from torchce.study.evaluation.record import new_folder, write_record
 from torchce.study.evaluation.results import RESULTS, Row, write_results
 from torchce.study.evaluation.tables import table
+from torchce.study.folders import final
 from torchce.study.schema import build_system
 
 _COSTS = {"closed_loop": closed_loop_cost, "swomp": swomp_cost, "omp": omp_cost}
@@ -30,8 +31,6 @@ def run_complexity(config: EvaluateConfig) -> list[Row]:
             point = {"estimator": name, "num_paths": count, "bs_antennas": each.bs.antennas}
             columns = ("overhead", "operations", "storage", "feedback_bits")
             rows.append({"panel": panel} | point | {key: getattr(cost, key) for key in columns})
-    folder = start_folder(config, asdict(config), config.overwrite)
-    write_results(folder / RESULTS, rows)
 
     figure, looks = new_figure(7.4, 3.6), styles(_COSTS)
     left, right = figure.subplots(1, 2, sharey=True)
@@ -47,7 +46,10 @@ def run_complexity(config: EvaluateConfig) -> list[Row]:
     right.set_xlabel("Antennas at each end")
     right.set_title(f"$L$ = {fixed}, {system.overhead} symbols", fontsize=10)
     figure.legend(handles=left.lines, ncols=3, **LEGEND)
-    files = save(figure, folder, "complexity")
+    with new_folder(config) as folder:
+        write_record(asdict(config), folder)
+        write_results(folder / RESULTS, rows)
+        files = save(figure, folder, "complexity")
     print(table(rows))
-    print(f"\nWrote {', '.join([RESULTS, *files])} in {folder}")
+    print(f"\nWrote {', '.join([RESULTS, *files])} in {final(folder)}")
     return rows

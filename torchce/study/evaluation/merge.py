@@ -7,13 +7,15 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from torchce.study.command import briefly
 from torchce.study.evaluation.config import EvaluateConfig, listed, spelt
 from torchce.study.evaluation.plan import Point, point_of
-from torchce.study.evaluation.record import FREE, OUTPUTS, RECORD, flatten, read_record
+from torchce.study.evaluation.record import FREE, new_folder, read_settings
 from torchce.study.evaluation.report import report
 from torchce.study.evaluation.results import RESULTS, Row, read_results, write_results
-from torchce.study.folders import check_folder, claim_folder
+from torchce.study.folders import EVALUATION, RECORD, check_folder, final
+from torchce.study.jobs import job_folders
+from torchce.study.mistakes import briefly
+from torchce.study.settings import Settings
 
 # Keys whose values the rows already tell apart.
 _AXES = ("estimators", "add", "snr_db", "num_paths", "cases", "metrics", "contents")
@@ -23,7 +25,7 @@ def run_merge(config: EvaluateConfig) -> list[Row]:
     """Merges the folders of `merge` into `out`. A sweep's folder stands for its jobs."""
     folders = []
     for name in listed("merge", config.merge):
-        folder = check_folder(str(name), "evaluate")
+        folder = check_folder(str(name), EVALUATION)
         found = [folder] if (folder / RECORD).is_file() else _jobs(folder)
         if not found:
             raise FileNotFoundError(f"merge: {folder} holds no {RECORD} with its {RESULTS}")
@@ -32,28 +34,26 @@ def run_merge(config: EvaluateConfig) -> list[Row]:
     if out.resolve() in [folder.resolve() for folder in folders]:
         raise ValueError(f"out={out} is one of the folders to merge; choose another")
     rows, metrics = merged(folders)
-    write_results(claim_folder(out, "evaluate", OUTPUTS, config.overwrite) / RESULTS, rows)
-    report(rows, out, metrics, config.x_axis)
+    with new_folder(config) as folder:
+        write_results(folder / RESULTS, rows)
+        report(rows, folder, metrics, config.x_axis)
     return rows
 
 
 def merged(folders: Sequence[Path]) -> tuple[list[Row], list[str]]:
     """Every row and metric. Settings in which the folders differ go into each row's `case`."""
-    records = [read_record(folder) for folder in folders]
-    settings = [
-        {k: v for k, v in flatten(record).items() if k.split(".")[0] not in (*FREE, *_AXES)}
-        for record in records
-    ]
+    records = [read_settings(folder) for folder in folders]
+    # A checkpoint's scheme repeats its name.
+    ignored = (*FREE, *_AXES, "checkpoint")
+    differing = {key for key in _differing(records) if key.partition(".")[0] not in ignored}
     rows: dict[Point, Row] = {}
-    for folder, own in zip(folders, settings, strict=True):
-        differing = {k: v for k, v in own.items() if any(it.get(k, v) != v for it in settings)}
-        differing.pop("checkpoint", None)  # Its scheme repeats it.
-        words = [f"{key.split('.')[-1]}={spelt(value)}" for key, value in differing.items()]
+    for folder, record in zip(folders, records, strict=True):
+        words = [f"{k.split('.')[-1]}={spelt(v)}" for k, v in record.items() if k in differing]
         for row in read_results(folder / RESULTS):
             case = ", ".join(filter(None, [point_of(row).case, *words]))
             row = row | {"case": case}
             if (earlier := rows.get(point_of(row))) and _disagree(earlier, row):
-                row["case"] = ", ".join(filter(None, [case, str(folder)]))
+                row["case"] = ", ".join(filter(None, [case, str(final(folder))]))
             known = {key: value for key, value in row.items() if value is not None}
             rows[point_of(row)] = rows.get(point_of(row), row) | known
     metrics = [name for record in records for name in listed("metrics", record.get("metrics"))]
@@ -63,31 +63,24 @@ def merged(folders: Sequence[Path]) -> tuple[list[Row], list[str]]:
 class MergeJobs(Callback):
     """Has Hydra merge a sweep's jobs into its `out` when the last one ends."""
 
-    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        """Refuses a folder with results that are not a sweep's. Each job guards its own."""
-        folder = Path(config.hydra.sweep.dir)
-        with briefly():
-            if config.overwrite:
-                for job in _jobs(folder):
-                    claim_folder(job, "evaluate", OUTPUTS, overwrite=True)
-            is_sweep = (folder / "multirun.yaml").exists() and not (folder / RECORD).exists()
-            if folder.exists() and (config.overwrite or not is_sweep):
-                claim_folder(folder, "evaluate", OUTPUTS, config.overwrite)
-        print(f"Launching the jobs. If interrupted, carry on with out={folder}", flush=True)
-
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         """Writes the merged results."""
         folder = Path(config.hydra.sweep.dir)
         with briefly():
-            if jobs := [job for job in _jobs(folder) if read_record(job)["study"] == "sweep"]:
+            if jobs := [job for job in _jobs(folder) if read_settings(job)["study"] == "sweep"]:
                 rows, metrics = merged(jobs)
                 write_results(folder / RESULTS, rows)
                 report(rows, folder, metrics, config.x_axis)
 
 
 def _jobs(folder: Path) -> list[Path]:
-    jobs = [file.parent for file in folder.glob(f"*/{RESULTS}") if file.parent.name.isdecimal()]
-    return sorted(jobs, key=lambda job: int(job.name))
+    return [job for job in job_folders(folder) if (job / RESULTS).exists()]
+
+
+def _differing(records: Sequence[Settings]) -> set[str]:
+    """The keys that have more than one value among the records that have them."""
+    first = {key: value for record in reversed(records) for key, value in record.items()}
+    return {key for record in records for key, value in record.items() if value != first[key]}
 
 
 def _disagree(one: Row, other: Row) -> bool:

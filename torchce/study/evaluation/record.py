@@ -1,6 +1,8 @@
 """`config.yaml`: what a folder's results came from, so that only the same run carries on there."""
 
 import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -10,18 +12,11 @@ import yaml
 from torchce.channel.paths import Paths
 from torchce.saving import new_file
 from torchce.study.evaluation.bench import Bench
-from torchce.study.evaluation.config import EvaluateConfig
-from torchce.study.evaluation.plan import METRICS
+from torchce.study.evaluation.config import EvaluateConfig, EvaluatedScheme
 from torchce.study.evaluation.results import RESULTS, Row, read_results
-from torchce.study.folders import check_folder, claim_folder
+from torchce.study.folders import EVALUATION, RECORD, check_empty, claim, final
+from torchce.study.settings import Settings, changed_keys, flatten
 
-RECORD = "config.yaml"
-OUTPUTS = (
-    RESULTS,
-    RECORD,
-    "tensorboard",
-    *(f"{name}.{kind}" for name in (*METRICS, "beams", "complexity") for kind in ("png", "pdf")),
-)
 # Keys that change no number.
 FREE = ("out", "overwrite", "workers", "x_axis")
 
@@ -45,46 +40,47 @@ def describe(bench: Bench) -> dict[str, Any]:
     return asdict(bench.config) | settled
 
 
-def finished_rows(config: EvaluateConfig, record: dict[str, Any]) -> list[Row]:
-    """The rows that the same run left in `out`. Anything else there is refused."""
-    folder = check_folder(config.out, "evaluate")
-    if config.overwrite:
-        return []
+def holds_record(record: dict[str, Any], folder: Path) -> bool:
+    """Whether the folder's results came from `record`."""
+    return (folder / RECORD).is_file() and not changed_keys(
+        read_settings(folder), flatten(record), FREE
+    )
+
+
+def finished_rows(record: dict[str, Any], folder: Path) -> list[Row]:
+    """The rows that the same run left in the folder. Anything else there is refused."""
     if not (folder / RECORD).is_file():
-        if folder.exists():
-            claim_folder(folder, "evaluate", OUTPUTS, overwrite=False)
+        check_empty(folder, EVALUATION)
         return []
-    before, now = flatten(read_record(folder)), flatten(record)
-    changed = [key for key in before | now if before.get(key) != now.get(key)]
-    if changed := sorted((key for key in changed if key not in FREE), key=lambda k: k.count(".")):
-        key = changed[0]
+    before, now = read_settings(folder), flatten(record)
+    for key in changed_keys(before, now, FREE):
         raise FileExistsError(
-            f"{folder} holds the results of another config: {key} was {before.get(key)!r} and is "
-            f"now {now.get(key)!r}; choose another out=, or replace them with overwrite=true"
+            f"{final(folder)} holds the results of another config: {key} was {before.get(key)!r} "
+            f"and is now {now.get(key)!r}; choose another out=, or replace them with overwrite=true"
         )
     return read_results(folder / RESULTS) if (folder / RESULTS).exists() else []
 
 
-def start_folder(config: EvaluateConfig, record: dict[str, Any], overwrite: bool) -> Path:
-    """Makes `out` ready for a first result."""
-    folder = claim_folder(config.out, "evaluate", OUTPUTS, overwrite)
+@contextmanager
+def new_folder(config: EvaluateConfig) -> Iterator[Path]:
+    """An empty folder to work in, for a study so short that it never carries on."""
+    with claim(config.out, EVALUATION, config.overwrite) as folder:
+        check_empty(folder, EVALUATION)
+        yield folder
+
+
+def write_record(record: dict[str, Any], folder: Path) -> None:
+    """Writes `config.yaml`."""
+    record = record | {"out": str(final(record["out"]))}
     with new_file(folder / RECORD, overwrite=True) as stream:
         stream.write(yaml.safe_dump(record, sort_keys=False, allow_unicode=True).encode())
-    return folder
 
 
-def read_record(folder: Path) -> dict[str, Any]:
-    """A folder's record, as plain values."""
+def read_settings(folder: Path) -> Settings:
+    """A folder's record, with the default of each key that has been added since."""
     record = yaml.safe_load((folder / RECORD).read_text(encoding="utf-8"))
-    if not isinstance(record, dict):
+    if not isinstance(record, dict) or not isinstance(record.get("schemes"), dict):
         raise ValueError(f"{folder / RECORD} is not the config of an evaluation")
-    return record
-
-
-def flatten(record: dict, prefix: str = "") -> dict[str, Any]:
-    """The values under their dotted keys."""
-    flat: dict[str, Any] = {}
-    for key, value in record.items():
-        nested = isinstance(value, dict)
-        flat |= flatten(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
-    return flat
+    built_in = EvaluateConfig().schemes
+    schemes = {name: built_in.get(name, EvaluatedScheme()) for name in record["schemes"]}
+    return flatten(asdict(EvaluateConfig(schemes=schemes))) | flatten(record)

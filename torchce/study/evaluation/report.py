@@ -7,6 +7,7 @@ from torchce.study.evaluation.plots import plot_metric
 from torchce.study.evaluation.results import RESULTS, Row
 from torchce.study.evaluation.tables import results_table
 from torchce.study.evaluation.tensorboard import write_curves
+from torchce.study.folders import final
 
 X_AXES = ("auto", "snr_db", "num_paths")
 
@@ -23,4 +24,4 @@ def report(rows: Sequence[Row], folder: Path, metrics: Sequence[str], x_axis: st
     print(f"\n{results_table(rows, metrics)}\n", flush=True)
     plots = [name for metric in metrics for name in plot_metric(rows, metric, x_axis, folder)]
     write_curves(rows, x_axis, folder / "tensorboard")
-    print(f"Wrote {', '.join([RESULTS, *plots])} and tensorboard/ in {folder}")
+    print(f"Wrote {', '.join([RESULTS, *plots])} and tensorboard/ in {final(folder)}")

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -11,29 +12,30 @@ from tqdm import tqdm
 from torchce.study.evaluation.bench import Bench
 from torchce.study.evaluation.config import EvaluateConfig, built_in_schemes
 from torchce.study.evaluation.plan import Point, point_of
-from torchce.study.evaluation.record import describe, finished_rows, start_folder
+from torchce.study.evaluation.record import describe, finished_rows, holds_record, write_record
 from torchce.study.evaluation.report import report
 from torchce.study.evaluation.results import RESULTS, Row, write_results
 from torchce.study.evaluation.scores import Scores
 from torchce.study.evaluation.shards import count_workers, run_batches
+from torchce.study.folders import EVALUATION, claim, final, how_to_carry_on
 
 
 def run_sweep(config: EvaluateConfig) -> list[Row]:
     """Evaluates every point, and writes the table, the plots and the curves."""
-    bench, folder = Bench(config), Path(config.out).expanduser()
+    bench = Bench(config)
     record = describe(bench)
-    rows = finished_rows(config, record)
-    done = {point_of(row) for row in rows}
-    points = [point for point in bench.points if point not in done]
-    bench.rehearse(points)
-    _introduce(bench, folder, len(points))
-    for row in _run_points(bench, points):
-        if not rows:
-            # Whatever is there was found to be this run's, or may be overwritten.
-            start_folder(config, record, overwrite=True)
-        rows.append(row)
-        write_results(folder / RESULTS, rows)
-    report(rows, folder, bench.metrics, config.x_axis)
+    with claim(config.out, EVALUATION, config.overwrite, partial(holds_record, record)) as folder:
+        rows = finished_rows(record, folder)
+        done = {point_of(row) for row in rows}
+        points = [point for point in bench.points if point not in done]
+        bench.rehearse(points)
+        _introduce(bench, final(folder), len(points))
+        for row in _run_points(bench, points):
+            if not rows:
+                write_record(record, folder)
+            rows.append(row)
+            write_results(folder / RESULTS, rows)
+        report(rows, folder, bench.metrics, config.x_axis)
     return rows
 
 
@@ -51,7 +53,8 @@ def _introduce(bench: Bench, folder: Path, left: int) -> None:
     total = len(bench.points)
     if left:
         work = f"{left} of {total} points" if left < total else f"{total} point{'s' * (total > 1)}"
-        print(f"Running {work} on {bench.device}. If interrupted, carry on with out={folder}")
+        advice = how_to_carry_on(folder, bench.config.overwrite)
+        print(f"Running {work} on {bench.device}. If interrupted, {advice}")
     else:
         print(f"{folder} already holds every point; overwrite=true computes them again")
     sys.stdout.flush()

@@ -13,7 +13,7 @@ from torchce.study.evaluation.results import Row
 
 def write_curves(rows: Sequence[Row], x_axis: str, folder: Path) -> None:
     """Replaces the curves in `folder`. The step is the SNR or the number of paths."""
-    from torch.utils.tensorboard import SummaryWriter  # Slow, and no use to a worker.
+    from torchce.study.events import EventFile  # Slow, and no use to a worker.
 
     other = "num_paths" if x_axis == "snr_db" else "snr_db"
     rows = sorted((row for row in rows if math.isfinite(row[x_axis])), key=lambda row: row[x_axis])
@@ -30,9 +30,8 @@ def write_curves(rows: Sequence[Row], x_axis: str, folder: Path) -> None:
         parts = (estimator, case, "" if value is None else f"{other}={value:g}")
         name = re.sub(r"[^\w=,+-]+", "_", ",".join(filter(None, parts)))[:60]
         run = folder / name if not (folder / name).exists() else folder / f"{name},{number}"
-        with SummaryWriter(str(run)) as writer:
-            for row in curve:
-                for column in (*columns, "paths_found", "count_exact"):
-                    if row.get(column) is not None:
-                        step = round(row[x_axis] * scale)
-                        writer.add_scalar(f"{section}/{column}", row[column], step)
+        events = EventFile(run)
+        for row in curve:
+            for column in (*columns, "paths_found", "count_exact"):
+                if row.get(column) is not None:
+                    events.scalar(f"{section}/{column}", row[column], round(row[x_axis] * scale))

@@ -2,8 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
@@ -110,19 +109,6 @@ class TrainConfig(CommandConfig):
                 )
         if self.resume and self.overwrite:
             raise ValueError("resume=true keeps a run and overwrite=true replaces it; choose one")
-
-
-def settings(config: TrainConfig) -> dict[str, Any]:
-    """Every value of the config, under its key on the command line."""
-
-    def leaves(prefix: str, values: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-        for key, value in values.items():
-            if isinstance(value, dict):
-                yield from leaves(f"{prefix}{key}.", value)
-            else:
-                yield f"{prefix}{key}", value
-
-    return dict(leaves("", asdict(config)))
 
 
 def _points(name: str, value: Any) -> list[float]:

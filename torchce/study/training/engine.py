@@ -1,26 +1,20 @@
 """Lightning's trainer, set up for one process or for DDP, and kept quiet."""
 
 import logging
-import sys
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
 from lightning.pytorch import Trainer
-from lightning.pytorch.plugins.environments import (
-    ClusterEnvironment,
-    LightningEnvironment,
-    SLURMEnvironment,
-)
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
-from tqdm import tqdm
 
 from torchce.study.command import choose_device
 from torchce.study.training.config import TrainConfig
 from torchce.study.training.learner import Learner
 from torchce.study.training.monitor import Monitor
+from torchce.study.training.processes import choose_environment
+from torchce.study.training.stopping import KeepStoppable
 
 
 def build_trainer(config: TrainConfig, monitor: Monitor) -> Trainer:
@@ -39,39 +33,28 @@ def build_trainer(config: TrainConfig, monitor: Monitor) -> Trainer:
             devices=[device.index] if device.type == "cuda" and device.index else config.processes,
             num_nodes=config.nodes,
             strategy="ddp" if shared else "auto",
-            plugins=_environment() if shared else LightningEnvironment(),
-            callbacks=monitor,
+            plugins=choose_environment(config.processes, config.nodes),
+            callbacks=[KeepStoppable(), monitor],
             max_epochs=1,
             logger=False,
             enable_checkpointing=False,
             enable_progress_bar=False,
             enable_model_summary=False,
+            # Under Slurm, Lightning would resume from any `hpc_ckpt_*.ckpt` in this folder.
+            default_root_dir=os.devnull,
         )
 
 
-def fit(trainer: Trainer, learner: Learner, steps: range) -> None:
-    """Runs these steps. A signal ends the command with a line on how to carry on."""
+def fit(trainer: Trainer, learner: Learner) -> None:
+    """Runs the steps that are left."""
     try:
         with _quiet():
-            trainer.fit(learner, steps)
-    except SystemExit:
-        if trainer.is_global_zero:
-            again = f"the same command with out={learner.config.out} resume=true carries on"
-            tqdm.write(f"stopped; {again}", sys.stderr)
-        # Lightning's own status after SIGTERM is 0, as if the run had finished.
-        raise SystemExit(143 if trainer.received_sigterm else 130) from None
-
-
-def _environment() -> ClusterEnvironment | None:
-    """`None` lets Lightning recognise `torchrun`, or else start the other processes itself."""
-    if SLURMEnvironment.detect():
-        return SLURMEnvironment(auto_requeue=False)
-    if HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN:
-        raise ValueError(
-            "in a sweep, each process that DDP starts would run the whole sweep again; "
-            "use processes=1 there, or start the runs one at a time"
-        )
-    return None
+            trainer.fit(learner)
+    except SystemExit as stop:
+        # Lightning turns Ctrl-C into an exit with the status of an error.
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
 
 
 @contextmanager

@@ -1,8 +1,11 @@
 """A run's folder: its checkpoints, and what it takes to carry on from them."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import torch
 from omegaconf import OmegaConf
@@ -14,25 +17,20 @@ from torchce.estimators.checkpoint import (
     save_estimator,
 )
 from torchce.saving import new_file
-from torchce.study.folders import check_folder, claim_folder
-from torchce.study.training.config import TrainConfig, settings
+from torchce.study.cluster import requeued
+from torchce.study.folders import RECORD, REPLACEMENT, TRAINING, check_empty, claim, final
+from torchce.study.settings import changed_keys, flatten
+from torchce.study.training.config import TrainConfig
 from torchce.study.training.learner import Learner
 
-_OUTPUTS = (
-    "last.ckpt",
-    "best.ckpt",
-    "design.npz",
-    "design.mat",
-    "test.csv",
-    "config.yaml",
-    "tensorboard",
-)
-# The keys that a resumed run may change.
-_FREE = ("out", "resume", "overwrite", "device", "steps", "test", "baselines")
+_LAST, _BEST = "last.ckpt", "best.ckpt"
+# The keys that are no part of a run, and those that a resumed run may change besides.
+_INCIDENTAL = ("out", "resume", "overwrite", "device")
+_FREE = (*_INCIDENTAL, "steps", "test", "baselines")
 
 
 class Folder:
-    """Making one only reads, so that every process may do it. The first alone writes.
+    """Where a run writes. Only its first process has one; `open_folder` makes it.
 
     Attributes:
         path: The folder.
@@ -40,38 +38,36 @@ class Folder:
         best_step: The step of `best.ckpt`.
     """
 
-    def __init__(self, config: TrainConfig, learner: Learner) -> None:
-        self.path, self._config, self._learner = check_folder(config.out, "train"), config, learner
+    def __init__(self, path: Path, learner: Learner) -> None:
+        self.path, self._config, self._learner = path, learner.config, learner
         self.step, self.best_step, self._best_loss = -1, -1, math.inf
-        last = self.path / "last.ckpt"
-        if last.exists() and config.resume:
-            self._restore(last)
-        elif last.exists() and not config.overwrite:
+        config = self._config
+        if not (path / _LAST).exists():
+            check_empty(path, TRAINING)
+        # With `overwrite`, the folder holds a run only if that is this one, before its requeue.
+        elif config.resume or config.overwrite or requeued():
+            self._restore()
+        else:
             raise FileExistsError(
-                f"{self.path} already holds a run; carry it on with resume=true, replace it with "
+                f"{final(path)} already holds a run; carry it on with resume=true, replace it with "
                 "overwrite=true, or choose another out="
             )
-        elif not config.overwrite:
-            claim_folder(self.path, "train", _OUTPUTS, overwrite=False)
 
     def begin(self) -> None:
         """Marks the folder as this run's, so that it resumes wherever it is stopped."""
-        if self._config.overwrite:
-            claim_folder(self.path, "train", _OUTPUTS, overwrite=True)
         self._save_last()
-        with new_file(self.path / "config.yaml", overwrite=True) as stream:
-            stream.write(OmegaConf.to_yaml(asdict(self._config)).encode())
+        record = asdict(self._config) | {"out": str(final(self._config.out))}
+        with new_file(self.path / RECORD, overwrite=True) as stream:
+            stream.write(OmegaConf.to_yaml(record).encode())
 
-    def record(self, step: int, loss: float, write: bool) -> None:
-        """Takes note of a validation, and saves the checkpoints if this process is to `write`."""
-        self.step = step
+    def record(self, step: int, loss: float) -> None:
+        """Saves the checkpoints after a validation."""
         if loss < self._best_loss:
-            self.best_step, self._best_loss = step, loss
             # This comes first: a run that is stopped between the two files does the step again.
-            if write:
-                save_estimator(self._learner.estimator, self.path / "best.ckpt", overwrite=True)
-        if write:
-            self._save_last()
+            save_estimator(self._learner.estimator, self.path / _BEST, overwrite=True)
+            self.best_step, self._best_loss = step, loss
+        self.step = step
+        self._save_last()
 
     def _save_last(self) -> None:
         training = {
@@ -79,36 +75,63 @@ class Folder:
             "best_step": self.best_step,
             "best_loss": self._best_loss,
             "optimizer": self._learner.optimizer.state_dict(),
-            "settings": settings(self._config),
+            "settings": flatten(asdict(self._config)),
         }
         entries = checkpoint_entries(self._learner.estimator) | {"training": training}
-        with new_file(self.path / "last.ckpt", overwrite=True) as stream:
+        with new_file(self.path / _LAST, overwrite=True) as stream:
             torch.save(entries, stream)
 
-    def _restore(self, last: Path) -> None:
-        saved = read_checkpoint(last).get("training")
-        if saved is None:
-            raise ValueError(
-                f"{last} holds a scheme but no run to resume; start from it with "
-                "scheme.checkpoint= and another out="
-            )
-        before, now = saved["settings"], settings(self._config)
-        changes = [
-            f"{key}={before.get(key)}, not {now.get(key)}"
-            for key in {**before, **now}
-            if key.partition(".")[0] not in _FREE and before.get(key) != now.get(key)
-        ]
-        if changes:
+    def _restore(self) -> None:
+        last, saved = self.path / _LAST, _read_state(self.path)
+        if changes := _changes(saved, self._config, _FREE):
             more = f"; and {len(changes) - 4} more" * (len(changes) > 4)
             raise ValueError(
-                f"cannot resume {self.path} with other settings: it ran with "
+                f"cannot resume {final(self.path)} with other settings: it ran with "
                 f"{'; '.join(changes[:4])}{more}. Repeat its command and add resume=true"
             )
         if saved["step"] > self._config.steps:
             raise ValueError(f"{last} is at step {saved['step']}, past steps={self._config.steps}")
         if saved["best_step"] >= 0:
-            read_checkpoint(self.path / "best.ckpt")  # The test will need it.
+            read_checkpoint(self.path / _BEST)  # The test will need it.
         load_estimator(last, into=self._learner.estimator).train()
         self._learner.optimizer.load_state_dict(saved["optimizer"])
         self.step, self.best_step = saved["step"], saved["best_step"]
         self._best_loss = saved["best_loss"]
+
+
+@contextmanager
+def open_folder(learner: Learner) -> Iterator[Folder]:
+    """Claims `out`, and puts the learner where the run there has stopped, if it is to carry on."""
+    config = learner.config
+
+    def holds_this_run(path: Path) -> bool:
+        try:
+            return not _changes(_read_state(path), config, _FREE if config.resume else _INCIDENTAL)
+        except (OSError, ValueError):
+            return False
+
+    with claim(config.out, TRAINING, config.overwrite, holds_this_run) as path:
+        folder = Folder(path, learner)
+        try:
+            yield folder
+        except Exception:
+            if path.name == REPLACEMENT and folder.step <= 0:
+                (path / _LAST).unlink(missing_ok=True)  # It has learned nothing worth keeping.
+            raise
+
+
+def _read_state(folder: Path) -> dict[str, Any]:
+    state = read_checkpoint(folder / _LAST).get("training")
+    if state is None:
+        raise ValueError(
+            f"{folder / _LAST} holds a scheme but no run to resume; start from it with "
+            "scheme.checkpoint= and another out="
+        )
+    return state
+
+
+def _changes(state: dict[str, Any], config: TrainConfig, free: tuple[str, ...]) -> list[str]:
+    before = flatten(asdict(TrainConfig())) | state["settings"]
+    now = flatten(asdict(config))
+    changed = changed_keys(before, now, free)
+    return [f"{key}={before.get(key)}, not {now.get(key)}" for key in changed]

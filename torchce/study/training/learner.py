@@ -13,6 +13,7 @@ from torchce.radio.phase_shifters import PhaseShifterNetwork
 from torchce.radio.pilots import Pilots
 from torchce.radio.precoders import MultiBeamPrecoder
 from torchce.receivers.threshold import Threshold
+from torchce.study.mistakes import ReportedElsewhere
 from torchce.study.scorer import Scheme
 from torchce.study.training.trials import Trials
 
@@ -33,6 +34,7 @@ class Learner(LightningModule):
     Attributes:
         estimator: The scheme that learns.
         optimizer: Adam, with a group for each kind of parameter.
+        first_step: The step to begin with, which is past 1 in a resumed run.
         last_loss: The latest step's, averaged over the processes.
         last_norm: The norm of its gradient before clipping.
     """
@@ -40,6 +42,7 @@ class Learner(LightningModule):
     def __init__(self, estimator: nn.Module, trials: Trials) -> None:
         super().__init__()
         self.estimator, self.trials, self.config = estimator.train(), trials, trials.config
+        self.first_step = 1
         self.last_loss = self.last_norm = math.nan
         groups: dict[str, list[nn.Parameter]] = defaultdict(list)
         for name, parameter in estimator.named_parameters():
@@ -60,6 +63,9 @@ class Learner(LightningModule):
     def scheme(self) -> Scheme:
         """The estimator as it is now."""
         return Scheme(self.estimator, self.config.scheme.known_count)
+
+    def train_dataloader(self) -> range:
+        return range(self.first_step, self.config.steps + 1)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.optimizer
@@ -89,8 +95,8 @@ class Learner(LightningModule):
 
     def _stop(self, cause: str) -> None:
         if not self.trainer.is_global_zero:
-            raise SystemExit(1)
+            raise ReportedElsewhere
         raise ValueError(
-            f"{cause} at step {self._step}, so training stopped; the checkpoints in "
-            f"{self.config.out} are from before that step"
+            f"{cause} at step {self._step}, so training stopped; its checkpoints are from "
+            "before that step"
         )

@@ -1,8 +1,7 @@
 """One training run, from its config to the test of its best checkpoint."""
 
 import copy
-from collections import Counter
-from contextlib import closing
+from contextlib import ExitStack
 
 import torch
 from lightning.pytorch import Trainer
@@ -12,16 +11,18 @@ from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.export import export_design
 from torchce.study.evaluation.results import write_results
 from torchce.study.evaluation.tables import results_table
+from torchce.study.folders import final, how_to_carry_on
 from torchce.study.schema import SchemeConfig, build_system
 from torchce.study.schemes import build_scheme
 from torchce.study.scorer import Scheme
 from torchce.study.seeds import seed_for
 from torchce.study.training.config import LEARNED, START, TrainConfig
 from torchce.study.training.engine import build_trainer, fit
-from torchce.study.training.folder import Folder
 from torchce.study.training.learner import Learner
 from torchce.study.training.monitor import Monitor
+from torchce.study.training.processes import on_first
 from torchce.study.training.report import result_rows
+from torchce.study.training.stopping import stoppable
 from torchce.study.training.trials import Trials
 from torchce.system import System
 
@@ -44,13 +45,12 @@ def run(config: TrainConfig) -> None:
         estimator.requires_grad_()  # One from a checkpoint alone comes frozen.
 
     learner = Learner(estimator, Trials(config, system))
-    folder = Folder(config, learner)
-    with closing(Monitor(learner, fixed, folder)) as monitor:
+    with ExitStack() as held:
+        monitor = Monitor(learner, fixed, held)
         trainer = build_trainer(config, monitor)
-        if trainer.is_global_zero:
-            _announce(learner, folder)
-        fit(trainer, learner, range(max(folder.step, 0) + 1, config.steps + 1))
-    _test(trainer, learner, fixed, folder)
+        with stoppable(trainer, how_to_carry_on(config.out, config.overwrite, "resume=true")):
+            fit(trainer, learner)
+            _test(trainer, learner, fixed, monitor)
 
 
 def _scheme(key: str, scheme: SchemeConfig, config: TrainConfig, system: System) -> Scheme:
@@ -68,36 +68,27 @@ def _scheme(key: str, scheme: SchemeConfig, config: TrainConfig, system: System)
     return Scheme(precise, scheme.known_count)
 
 
-def _announce(learner: Learner, folder: Folder) -> None:
-    sizes: Counter[str] = Counter()
-    for name, parameter in learner.estimator.named_parameters():
-        sizes[name.partition(".")[0]] += parameter.numel() * parameter.requires_grad
-    parts = ", ".join(f"{name} ({size:,})" for name, size in sizes.items() if size)
-    print(f"parameters: {parts}\nchannels: {learner.trials.channels}")
-    print(f"watch: tensorboard --logdir {folder.path / 'tensorboard'}", flush=True)
-    if folder.step >= 0:
-        print(f"resuming after step {folder.step}", flush=True)
+def _test(trainer: Trainer, learner: Learner, fixed: dict[str, Scheme], monitor: Monitor) -> None:
+    trials, best = learner.trials, copy.deepcopy(learner.estimator)
 
-
-def _test(trainer: Trainer, learner: Learner, fixed: dict[str, Scheme], folder: Folder) -> None:
-    strategy, trials = trainer.strategy, learner.trials
-    best = copy.deepcopy(learner.estimator)
-    if trainer.is_global_zero:
+    def export_best() -> dict:
+        folder = monitor.folder
         load_estimator(folder.path / "best.ckpt", into=best)
         for name in ("design.npz", "design.mat"):
             export_design(best, folder.path / name, overwrite=True)
         size = f"{learner.config.test.trials:,} held-out trials at each SNR"
         print(f"\ntesting best.ckpt (step {folder.best_step}) on {size}", flush=True)
-    # Other nodes need not see the folder.
-    best.load_state_dict(strategy.broadcast(best.state_dict()))
-    learned = Scheme(best.to(strategy.root_device), learner.scheme.known_count)
+        return best.state_dict()
+
+    best.load_state_dict(on_first(trainer, export_best))
+    learned = Scheme(best.to(trainer.strategy.root_device), learner.scheme.known_count)
     schemes = {LEARNED: learned, **fixed}
     scores = {name: trials.score(each, "test", trainer, name) for name, each in schemes.items()}
     if trainer.is_global_zero:
-        rows = result_rows(schemes, scores, trials)
-        write_results(folder.path / "test.csv", rows)
+        rows, path = result_rows(schemes, scores, trials), monitor.folder.path
+        write_results(path / "test.csv", rows)
         print(
             f"{results_table(rows, trials.scorer.metrics)}\n"
             "gain_db is the learned scheme's lead in the median\n"
-            f"{folder.path} holds best.ckpt, last.ckpt, test.csv, design.npz and design.mat"
+            f"{final(path)} holds best.ckpt, last.ckpt, test.csv, design.npz and design.mat"
         )

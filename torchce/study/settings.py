@@ -1,0 +1,25 @@
+"""A config as flat keys and values, and what has changed since a stored one.
+
+A key that a stored config lacks was added later, so it had its default.
+"""
+
+from collections.abc import Collection
+from typing import Any
+
+Settings = dict[str, Any]
+
+
+def flatten(config: dict, prefix: str = "") -> Settings:
+    """The values under their keys on the command line, such as `system.users`."""
+    flat: Settings = {}
+    for key, value in config.items():
+        nested = isinstance(value, dict)
+        flat |= flatten(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
+    return flat
+
+
+def changed_keys(before: Settings, now: Settings, free: Collection[str] = ()) -> list[str]:
+    """The keys whose values differ, the plainest first. `free` names keys or groups to ignore."""
+    keys = [key for key in before | now if key.partition(".")[0] not in free]
+    changed = [key for key in keys if before.get(key) != now.get(key)]
+    return sorted(changed, key=lambda key: key.count("."))
