@@ -57,7 +57,8 @@ def write(folder, links):
     block = ("%g " * 7 + "\n") * PATHS
     (folder / "ue.txt").write_text("<ue>\n".join(block % tuple(row) for row in rows))
 
-    fields = {"Delay": delay, "Gain": power, "Phase": np.radians(phase)}
+    # NIST's model writes a phase of pi for each reflection.
+    fields = {"Delay": delay, "Gain": power, "Phase": np.pi * (phase > 0)}
     fields |= {name.replace("_", "").upper(): value for name, value in zenith.items()}
     with open(folder / "qdOutput.json", "w") as lines:
         for start in range(0, links, 100):

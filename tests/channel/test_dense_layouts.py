@@ -52,7 +52,7 @@ def test_sionnas_ofdm_channel_with_guard_carriers_is_that_of_its_paths(recorded)
     torch.testing.assert_close(dense, wanted, atol=1e-4, rtol=0)
     assert dense[:, arrays["pilots"]].abs().square().mean() == pytest.approx(1)
     estimator = torchce.ClosedLoopEstimator.full_aperture(system)
-    assert error_db(estimator, dense) < error_db(estimator, paths) + 1.5
+    assert error_db(estimator, dense) < min(error_db(estimator, paths) + 1.5, -30)
 
 
 def test_deepmimos_channel_is_that_of_its_paths(recorded):

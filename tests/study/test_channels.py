@@ -133,7 +133,9 @@ def test_both_commands_draw_the_librarys_cdl_links(command):
     keys = "model=cdl cdl=D delay_spread=5e-9 ud_element=38.901 bs_orientation=[0,0.2,0]"
     keys += " ud_orientation=random sector_deg=60"
     config, system = command.compose([f"channel.{key}" for key in keys.split()]), torchce.System()
-    drawn = Channels(config.channel, system).draw(2, generator_for(1))
+    channels = Channels(config.channel, system)
+    assert not channels.uses_num_paths
+    drawn = channels.draw(2, generator_for(1))
     options = {"ud_element": "38.901", "bs_orientation": (0, 0.2, 0), "ud_orientation": "random"}
     wanted = sample_cdl(system, 2, "D", delay_spread=5e-9, generator=generator_for(1), **options)
     assert torch.equal(drawn.gain, wanted.gain) and torch.equal(drawn.delay, wanted.delay)

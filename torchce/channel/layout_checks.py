@@ -36,9 +36,10 @@ def warn_of_layout(channel: Any, system: System) -> None:
     nothing.
     """
     dense = isinstance(channel, Tensor)
+    paths = all(hasattr(channel, name) for name in ("gain", "delay", "mask"))
     # Traced code, under `torch.compile` or `vmap`, cannot branch on values.
     traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
-    if traced or not (dense or hasattr(channel, "delay")):
+    if traced or not (dense or paths):
         return
     seen, shape = _checks.setdefault(system, Counter()), (channel if dense else channel.delay).shape
     seen[shape] += 1

@@ -75,10 +75,7 @@ class Channels:
     def draw(
         self, count: int, generator: torch.Generator, num_paths: NumPaths = 3, split: str = "train"
     ) -> Batch:
-        """Random channels with `num_paths` paths or clusters, or random links of a file's split.
-
-        The CDL models and files have their own numbers of paths.
-        """
+        """Random channels with `num_paths` paths or clusters, or random links of a file's split."""
         if self.report is None:
             return self.take(0, count, generator, num_paths)
         links = self.links(split)
@@ -100,7 +97,7 @@ class Channels:
             return self._impaired(self._links[links[turn]], generator)
         sample = _MODELS[self._config.model]
         options = self._options(sample) | {"generator": generator, "dtype": self._dtype}
-        if sample is not sample_cdl:
+        if self.uses_num_paths:
             return self._impaired(sample(self._system, count, num_paths, **options), generator)
         # A command line gives the element 38.901 as a number.
         options |= {name: str(options[name]) for name in ("bs_element", "ud_element")}
@@ -120,6 +117,11 @@ class Channels:
     def stored(self) -> Paths | Tensor | None:
         """Every link that was kept of a file."""
         return None if self.report is None else self._links
+
+    @property
+    def uses_num_paths(self) -> bool:
+        """Whether `num_paths` decides what is drawn; a file and the CDL models have their own."""
+        return self.report is None and self._config.model != "cdl"
 
     def _impaired(self, channel: Paths | Tensor, generator: torch.Generator) -> Batch:
         options = self._options(impair)

@@ -51,10 +51,8 @@ def dense_name(config: ChannelConfig) -> str | None:
         roles = {column.role for name in shapes if (column := recognise(name, Options()))}
         if fitting and missing(roles):
             keys = " or ".join(f"channel.dense={name}" for name in fitting)
-            raise ValueError(
-                f"if it holds dense channels, name their array with {keys}; as a table of paths it "
-                f"lacks {'; '.join(missing(roles))}"
-            )
+            table = f"; as a table of paths it lacks {'; '.join(missing(roles))}" * bool(roles)
+            raise ValueError(f"if it holds dense channels, name their array with {keys}{table}")
     return None
 
 

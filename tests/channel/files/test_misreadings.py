@@ -86,6 +86,11 @@ def test_two_spellings_of_a_label_are_one_link(scene, save_rows, usual, other):
     assert "read as one label" in scene.check(file).warnings[0]
 
 
+def test_a_column_that_cannot_be_searched_for_links_draws_a_warning(scene, tmp_path):
+    np.savez(tmp_path / "t.npz", **scene.rows(), weather=np.array(list("aabbbb"), object))
+    assert "differ only in 'weather' are merged" in only_warning(scene, tmp_path / "t.npz")
+
+
 def test_labels_that_are_fractions_stay_apart(scene, save_rows):
     labels = [f"{value:.6e}" for value in 1.6 + 0.1 * scene.rows()["link"]]
     assert not scene.check(save_rows(scene.rows() | {"link": labels})).warnings

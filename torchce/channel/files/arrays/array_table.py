@@ -2,13 +2,20 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from torchce.channel.files.arrays.variables import Variable, in_memory
-from torchce.channel.files.columns import KEYS, LABELS, assign, check_columns, missing, unread
+from torchce.channel.files.columns import (
+    KEYS,
+    LABELS,
+    assign,
+    check_columns,
+    missing,
+    names_runs,
+    unread,
+)
 from torchce.channel.files.groups import merge, node_pairs
 from torchce.channel.files.options import PLACING, TABLES, Options
 from torchce.channel.files.rays import Rays
@@ -37,11 +44,9 @@ def read_array_table(
     }
     others = unread(names, found, options)
     table = _arrange(Table(format, found, values), options.link_axis, matlab)
-    if table.values["delay"].ndim == 1:
-        table = replace(
-            table, unread=_with_size([named[name] for name in others], values["delay"].size)
-        )
-    rays = table_rays(table, options).noting(*not_read(others))
+    columns, doubts = _unread_columns([named[name] for name in others], table.values["delay"])
+    rays = table_rays(replace(table, unread=columns), options)
+    rays = rays.noting(*not_read(others)).warning(*doubts)
     if options.link_axis is None and _seems_transposed(table):
         rays = rays.warning(
             f"{_described(table)} and was read as [links, paths], but its padding ends its "
@@ -97,11 +102,14 @@ def _arrange(table: Table, link_axis: int | None, matlab: bool) -> Table:
             arranged[key] = value.reshape(shape).T if link_axis == 1 else value.reshape(shape)
         elif label and value.size == (rows if len(shape) == 2 else 1):
             arranged[key] = np.broadcast_to(value.ravel(), rows)
-        # Other arrays named like labels, such as a position `rx [3]`, cannot merge links.
-        elif not label or key == "group" or (len(shape) == 1 and value.size != 3):
+        elif key in ("transmitter", "receiver") and value.size == 3:
+            continue  # A position.
+        # Each row of a matrix is a link, whatever else is named like a label.
+        elif not label or key == "group" or len(shape) == 1:
+            each = "link" if label and len(shape) == 2 else "path"
             raise ValueError(
                 f"{_described(table, key)} but {_described(table)}; it needs one value for each "
-                f"path{', or for each link' * label}"
+                f"{each}, or leave it out with columns={{{table.found[key].name!r}: None}}"
             )
     return replace(table, values=arranged)
 
@@ -132,14 +140,18 @@ def _described(table: Table, key: str = "delay") -> str:
     return f"{table.found[key].name!r} has shape {list(table.values[key].shape)}"
 
 
-def _with_size(variables: Sequence[Variable], size: int) -> dict[str, np.ndarray]:
-    """The values of those variables that have `size` plain entries."""
-    found = {}
-    for variable in variables:
-        if math.prod(variable.shape) == size:
-            with suppress(ValueError):
-                found[variable.name] = variable.read("biufUS").reshape(size)
-    return found
+def _unread_columns(
+    variables: Sequence[Variable], delay: np.ndarray
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Those variables that have a value for each row, and warnings of any that cannot be read."""
+    columns, doubts = {}, []
+    for it in variables if delay.ndim == 1 else ():
+        if math.prod(it.shape) == delay.size or (it.fault and names_runs(it.name)):
+            try:
+                columns[it.name] = it.read("biufcUS").reshape(delay.size)
+            except ValueError as error:
+                doubts.append(f"links that differ only in {it.name!r} are merged, as {error}")
+    return columns, doubts
 
 
 def _seems_transposed(table: Table) -> bool:
