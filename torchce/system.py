@@ -18,6 +18,7 @@ _MOST = {
     "max_paths": 2**10,
 }
 _MOST_ANTENNAS = 2**14
+_MOST_PHASE_SHIFTERS = 2**20
 _MOST_ENTRIES = 2**26
 
 
@@ -65,9 +66,9 @@ class System:
     for the array, becomes what fits. The sub-array keeps up to 64 antennas, so a line of 32 is
     used whole. `dataclasses.replace` starts from the values that were fitted.
 
-    The limits are 16,384 antennas and 1,024 RF chains at each end, 65,536 subcarriers, 4,096
-    symbols a slot, 4,096 users and 1,024 paths. A link's samples, its combiners, its training
-    blocks and the responses of its paths may each hold 2^26 numbers.
+    The limits are 16,384 antennas, 1,024 RF chains and 2^20 phase shifters (their product) at each
+    end, 65,536 subcarriers, 4,096 symbols a slot, 4,096 users and 1,024 paths. A link's samples,
+    its combiners, its training blocks and the responses of its paths may each hold 2^26 numbers.
 
     Attributes:
         bs_array: Antennas of the BS. A line array is `(N, 1)` or `(1, N)`.
@@ -90,10 +91,12 @@ class System:
         feedback_bits: Bits for each angle that is fed back. `None` leaves them unquantised.
         tx_power: Power radiated on each subcarrier. At 4, an antenna sees 6 dB more than the
             nominal SNR, as in the simulation of the paper's authors; 1 gives the textbook SNR.
-        max_paths: The most paths that a receiver reports when it counts them itself.
+        max_paths: The most paths that a receiver reports when it counts them itself. ESPRIT
+            lowers the default to what it can identify.
         downlink_smoothing: Shifts of the UD's spatial smoothing.
         uplink_smoothing: Shifts of the BS's spatial smoothing.
-        subcarrier_smoothing: Shifts of the BS's smoothing over subcarriers. `None` is half of them.
+        subcarrier_smoothing: Shifts of the BS's smoothing over subcarriers. `None` is half of
+            those that it uses.
         bs_spacing: The distance between the BS's antennas, in wavelengths.
         ud_spacing: The same at the UD.
         pilot_subcarriers: The subcarriers that are sounded, as indices from 0 at the lowest
@@ -269,18 +272,19 @@ class System:
         sent = "uplink_symbols" if name == "ud" else "downlink_symbols"
         self._check_product("samples", "subcarriers", f"{name}_sub_array", symbols)
         self._check_product("samples", "subcarriers", f"{name}_rf_chains", symbols)
+        self._check_product(
+            "analog matrices", array, f"{name}_rf_chains", most=_MOST_PHASE_SHIFTERS
+        )
         self._check_product("combiners", array, f"{name}_sub_array")
         self._check_product("training blocks", array, sent, "users")
         self._check_product("path responses", "subcarriers", symbols, "max_paths")
 
-    def _check_product(self, what: str, *names: str) -> None:
+    def _check_product(self, what: str, *names: str, most: int = _MOST_ENTRIES) -> None:
         values = {name: getattr(self, name) for name in names}
         size = math.prod(math.prod(it) if isinstance(it, tuple) else it for it in values.values())
-        if size > _MOST_ENTRIES:
+        if size > most:
             settings = " x ".join(f"{name}={value}" for name, value in values.items())
-            raise ValueError(
-                f"{settings} gives {what} of {size:,} numbers; the limit is {_MOST_ENTRIES:,}"
-            )
+            raise ValueError(f"{settings} gives {what} of {size:,} numbers; the limit is {most:,}")
 
 
 def check_system(system: object) -> None:
