@@ -14,6 +14,10 @@ hydra:
     subdir: ${hydra.job.num}
   job:
     chdir: false
+    config:
+      override_dirname:
+        # A job that is named after its arguments must find its folder again.
+        exclude_keys: [overwrite, resume]
   callbacks:
     claim:
       _target_: torchce.study.jobs.ClaimSweep

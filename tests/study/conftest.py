@@ -2,7 +2,7 @@ import pytest
 
 from tests.study.training.parts import Spy, skip_figures
 from torchce.study.evaluation import report
-from torchce.study.evaluation.bench import Bench
+from torchce.study.evaluation.simulation import Simulation
 
 
 @pytest.fixture
@@ -20,13 +20,13 @@ def points(monkeypatch):
     class Points(list):
         limit = None
 
-    ran, original = Points(), Bench.run
+    ran, original = Points(), Simulation.run
 
-    def run(bench, point, start):
+    def run(simulation, point, start):
         if len(ran) == ran.limit:
             raise KeyboardInterrupt
         ran.append(point.snr_db)
-        return original(bench, point, start)
+        return original(simulation, point, start)
 
-    monkeypatch.setattr(Bench, "run", run)
+    monkeypatch.setattr(Simulation, "run", run)
     return ran

@@ -27,7 +27,7 @@ def test_a_sweep_with_a_missing_file_costs_no_earlier_results(files):
     assert before.items() <= contents().items()
 
 
-@pytest.mark.parametrize("naming", [[], ["hydra.sweep.subdir='at/${snr_db} dB'"]])
+@pytest.mark.parametrize("naming", [[], ["hydra.sweep.subdir=at/${hydra.job.override_dirname}"]])
 def test_a_sweep_merges_and_replaces_its_jobs_and_no_other_run(points, naming):
     evaluating("out=a/mine", "snr_db=20")
     mine = contents()

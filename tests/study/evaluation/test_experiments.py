@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from torchce.study.evaluate import COMMAND, evaluate
-from torchce.study.evaluation.bench import Bench
+from torchce.study.evaluation.simulation import Simulation
 
 FIVE = ["closed_loop", "known_count", "random_uplink", "swomp", "omp"]
 
@@ -23,12 +23,12 @@ FIVE = ["closed_loop", "known_count", "random_uplink", "swomp", "omp"]
 def test_each_sweep_has_the_papers_curves_at_equal_overhead(
     experiment, estimators, overheads, counts
 ):
-    bench = Bench(COMMAND.compose([f"experiment={experiment}", "add=full_aperture"]))
-    assert list(bench.schemes) == [*estimators, "full_aperture"]
-    assert {point.num_paths for point in bench.points} == counts
-    assert {system.overhead for system in bench.systems.values()} == overheads
-    for (_, case), estimator in bench.estimators.items():
-        assert estimator.overhead == bench.systems[case].overhead
+    simulation = Simulation(COMMAND.compose([f"experiment={experiment}", "add=full_aperture"]))
+    assert list(simulation.schemes) == [*estimators, "full_aperture"]
+    assert {point.num_paths for point in simulation.points} == counts
+    assert {system.overhead for system in simulation.systems.values()} == overheads
+    for (_, case), estimator in simulation.estimators.items():
+        assert estimator.overhead == simulation.systems[case].overhead
 
 
 def test_fig7_has_a_curve_for_each_snr(run, monkeypatch):

@@ -8,8 +8,8 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchce
-from torchce.study.evaluation.bench import Bench
 from torchce.study.evaluation.results import read_results
+from torchce.study.evaluation.simulation import Simulation
 
 OWN = """
 import torch, torchce
@@ -79,15 +79,15 @@ def test_two_processes_give_the_numbers_of_one(run):
 
 def test_an_interrupted_sweep_carries_on_without_redoing_a_point(run, monkeypatch):
     run("out=whole")
-    ran, original = [], Bench.run
+    ran, original = [], Simulation.run
 
-    def interrupted(bench, point, start):
+    def interrupted(simulation, point, start):
         ran.append((point.snr_db, start))
         if len(ran) == 4:
             raise KeyboardInterrupt
-        return original(bench, point, start)
+        return original(simulation, point, start)
 
-    monkeypatch.setattr(Bench, "run", interrupted)
+    monkeypatch.setattr(Simulation, "run", interrupted)
     with pytest.raises(KeyboardInterrupt):
         run("out=cut")
     assert [row["snr_db"] for row in read_results(Path("cut/results.csv"))] == [0]

@@ -67,6 +67,8 @@ class MergeJobs(Callback):
         """Writes the merged results."""
         folder = Path(config.hydra.sweep.dir)
         with briefly():
+            if not _jobs(folder):
+                print(f"The jobs wrote outside {final(folder)}; merge=[DIR,DIR] joins them")
             if jobs := [job for job in _jobs(folder) if read_settings(job)["study"] == "sweep"]:
                 rows, metrics = merged(jobs)
                 write_results(folder / RESULTS, rows)

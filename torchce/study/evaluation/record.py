@@ -11,9 +11,9 @@ import yaml
 
 from torchce.channel.paths import Paths
 from torchce.saving import new_file
-from torchce.study.evaluation.bench import Bench
 from torchce.study.evaluation.config import EvaluateConfig, EvaluatedScheme
 from torchce.study.evaluation.results import RESULTS, Row, read_results
+from torchce.study.evaluation.simulation import Simulation
 from torchce.study.folders import EVALUATION, RECORD, check_empty, claim, final
 from torchce.study.settings import Settings, changed_keys, flatten
 
@@ -21,23 +21,23 @@ from torchce.study.settings import Settings, changed_keys, flatten
 FREE = ("out", "overwrite", "workers", "x_axis")
 
 
-def describe(bench: Bench) -> dict[str, Any]:
+def describe(simulation: Simulation) -> dict[str, Any]:
     """The config with only the schemes in use, and digests of the files that it names."""
-    schemes = {name: asdict(scheme) for name, scheme in bench.schemes.items()}
+    schemes = {name: asdict(scheme) for name, scheme in simulation.schemes.items()}
     digests = {}
-    for name, scheme in bench.schemes.items():
+    for name, scheme in simulation.schemes.items():
         if scheme.checkpoint is not None:
             with Path(scheme.checkpoint).expanduser().open("rb") as stream:
                 digests[name] = hashlib.file_digest(stream, "sha256").hexdigest()
-    if bench.config.channel.file is not None:
+    if simulation.config.channel.file is not None:
         digest = hashlib.sha256()
-        for stored in (channels.stored for channels in bench.channels.values()):
+        for stored in (channels.stored for channels in simulation.channels.values()):
             tensors: Any = vars(stored).values() if isinstance(stored, Paths) else [stored]
             for tensor in tensors:
                 digest.update(tensor.contiguous().numpy())
         digests["channel.file"] = digest.hexdigest()
-    settled = {"schemes": schemes, "device": bench.device.type, "contents": digests}
-    return asdict(bench.config) | settled
+    settled = {"schemes": schemes, "device": simulation.device.type, "contents": digests}
+    return asdict(simulation.config) | settled
 
 
 def holds_record(record: dict[str, Any], folder: Path) -> bool:

@@ -9,77 +9,77 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
-from torchce.study.evaluation.bench import Bench
 from torchce.study.evaluation.config import EvaluateConfig, built_in_schemes
 from torchce.study.evaluation.plan import Point, point_of
 from torchce.study.evaluation.record import describe, finished_rows, holds_record, write_record
 from torchce.study.evaluation.report import report
 from torchce.study.evaluation.results import RESULTS, Row, write_results
 from torchce.study.evaluation.scores import Scores
-from torchce.study.evaluation.shards import count_workers, run_batches
+from torchce.study.evaluation.simulation import Simulation
+from torchce.study.evaluation.workers import count_workers, run_batches
 from torchce.study.folders import EVALUATION, claim, final, how_to_carry_on
 
 
 def run_sweep(config: EvaluateConfig) -> list[Row]:
     """Evaluates every point, and writes the table, the plots and the curves."""
-    bench = Bench(config)
-    record = describe(bench)
+    simulation = Simulation(config)
+    record = describe(simulation)
     with claim(config.out, EVALUATION, config.overwrite, partial(holds_record, record)) as folder:
         rows = finished_rows(record, folder)
         done = {point_of(row) for row in rows}
-        points = [point for point in bench.points if point not in done]
-        bench.rehearse(points)
-        _introduce(bench, final(folder), len(points))
-        for row in _run_points(bench, points):
+        points = [point for point in simulation.points if point not in done]
+        simulation.rehearse(points)
+        _introduce(simulation, final(folder), len(points))
+        for row in _run_points(simulation, points):
             if not rows:
                 write_record(record, folder)
             rows.append(row)
             write_results(folder / RESULTS, rows)
-        report(rows, folder, bench.metrics, config.x_axis)
+        report(rows, folder, simulation.metrics, config.x_axis)
     return rows
 
 
-def _introduce(bench: Bench, folder: Path, left: int) -> None:
-    channel = bench.config.channel
+def _introduce(simulation: Simulation, folder: Path, left: int) -> None:
+    channel = simulation.config.channel
     if channel.file is not None:
-        print(*dict.fromkeys(map(str, bench.channels.values())), sep="\n")
+        print(*dict.fromkeys(map(str, simulation.channels.values())), sep="\n")
         print(f"  evaluating channel.split={channel.split}, each link with its own paths")
-        if channel.split != "test" and any(each.checkpoint for each in bench.schemes.values()):
+        if channel.split != "test" and any(each.checkpoint for each in simulation.schemes.values()):
             print("  if a checkpoint was trained on this file, use channel.split=test")
     for name in sorted(
-        bench.config.schemes.keys() - bench.schemes.keys() - built_in_schemes().keys()
+        simulation.config.schemes.keys() - simulation.schemes.keys() - built_in_schemes().keys()
     ):
         print(f"The scheme {name} is defined but not run; add={name} runs it")
-    total = len(bench.points)
+    total = len(simulation.points)
     if left:
         work = f"{left} of {total} points" if left < total else f"{total} point{'s' * (total > 1)}"
-        advice = how_to_carry_on(folder, bench.config.overwrite)
-        print(f"Running {work} on {bench.device}. If interrupted, {advice}")
+        advice = how_to_carry_on(folder, simulation.config.overwrite)
+        print(f"Running {work} on {simulation.device}. If interrupted, {advice}")
     else:
         print(f"{folder} already holds every point; overwrite=true computes them again")
     sys.stdout.flush()
 
 
-def _run_points(bench: Bench, points: list[Point]) -> Iterator[Row]:
+def _run_points(simulation: Simulation, points: list[Point]) -> Iterator[Row]:
     if not points:
         return
-    batches = ((point, start) for point in points for start in bench.batches(point))
-    workers = count_workers(bench, sum(len(bench.batches(point)) for point in points))
+    batches = ((point, start) for point in points for start in simulation.batches(point))
+    workers = count_workers(simulation, sum(len(simulation.batches(point)) for point in points))
     # A log file gets a line for each point in place of the bar.
-    bar = tqdm(total=sum(map(bench.trials, points)), unit=" trials", disable=None, leave=False)
-    with bar, closing(run_batches(bench, batches, workers)) as results:
+    bar = tqdm(total=sum(map(simulation.trials, points)), unit=" trials", disable=None, leave=False)
+    with bar, closing(run_batches(simulation, batches, workers)) as results:
         for number, point in enumerate(points, 1):
-            name = _name(point, bench.points)
+            name = _name(point, simulation.points)
             bar.set_description(name)
             scores: Scores = {}
-            for start in bench.batches(point):
+            for start in simulation.batches(point):
                 for key, values in (batch := next(results)).items():
                     # One block a score: many small ones would fragment the heap as trials grow.
                     if key not in scores:
-                        scores[key] = values.new_full((bench.trials(point),), torch.nan)
+                        scores[key] = values.new_full((simulation.trials(point),), torch.nan)
                     scores[key][start : start + len(values)] = values
                 bar.update(len(next(iter(batch.values()))))
-            yield bench.row(point, scores)
+            yield simulation.row(point, scores)
             if bar.disable:
                 print(f"[{number}/{len(points)}] {name}", file=sys.stderr, flush=True)
 

@@ -18,42 +18,42 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchce.study.evaluation.bench import Bench
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.plan import Point
 from torchce.study.evaluation.scores import Scores
+from torchce.study.evaluation.simulation import Simulation
 
 _MOST_WORKERS = 8
 # Starting a process takes about as long as so many batches.
 _BATCHES_A_WORKER = 8
-_bench: Bench
+_simulation: Simulation
 
 
-def count_workers(bench: Bench, batches: int) -> int:
+def count_workers(simulation: Simulation, batches: int) -> int:
     """`workers`, or by default as many as the cores and the work repay."""
-    config = bench.config
+    config = simulation.config
     if multiprocessing.parent_process() is not None:
         return 1  # A launcher's worker, which already has its share of the machine.
     if config.workers is not None:
         return min(config.workers, batches)
-    dense = any(isinstance(each.stored, Tensor) for each in bench.channels.values())
-    if bench.device.type != "cpu" or dense or "cost" in bench.metrics:
+    dense = any(isinstance(each.stored, Tensor) for each in simulation.channels.values())
+    if simulation.device.type != "cpu" or dense or "cost" in simulation.metrics:
         return 1
     cores = torch.get_num_threads() // config.threads
     return max(min(cores, batches // _BATCHES_A_WORKER, _MOST_WORKERS), 1)
 
 
 def run_batches(
-    bench: Bench, batches: Iterable[tuple[Point, int]], workers: int
+    simulation: Simulation, batches: Iterable[tuple[Point, int]], workers: int
 ) -> Generator[Scores, None, None]:
     """The scores of each batch, in order."""
     threads = torch.get_num_threads()
-    torch.set_num_threads(bench.config.threads)
+    torch.set_num_threads(simulation.config.threads)
     try:
         if workers > 1:
-            yield from _pooled(bench.config, batches, workers)
+            yield from _pooled(simulation.config, batches, workers)
         else:
-            yield from (bench.run(*batch) for batch in batches)
+            yield from (simulation.run(*batch) for batch in batches)
     finally:
         torch.set_num_threads(threads)
 
@@ -88,13 +88,13 @@ def _pooled(
 
 
 def _start(config: EvaluateConfig, ranks: "multiprocessing.SimpleQueue[int]") -> None:
-    global _bench
+    global _simulation
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     torch.set_num_threads(config.threads)
     if config.device in ("auto", "cuda") and torch.cuda.is_available():
         config = replace(config, device=f"cuda:{ranks.get() % torch.cuda.device_count()}")
-    _bench = Bench(config)
+    _simulation = Simulation(config)
 
 
 def _end_with_parent() -> None:
@@ -106,4 +106,4 @@ def _end_with_parent() -> None:
 
 def _run(point: Point, start: int) -> dict[str, np.ndarray]:
     # A tensor would cross as shared memory, and hold a file descriptor for as long as it lives.
-    return {name: values.numpy() for name, values in _bench.run(point, start).items()}
+    return {name: values.numpy() for name, values in _simulation.run(point, start).items()}

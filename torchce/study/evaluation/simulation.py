@@ -13,8 +13,8 @@ from torchce.checks import check_choice, check_integer
 from torchce.study.channels import Channels
 from torchce.study.command import choose_device, choose_dtype
 from torchce.study.evaluation import plan
+from torchce.study.evaluation.comparison import build_comparable
 from torchce.study.evaluation.config import EvaluateConfig
-from torchce.study.evaluation.entrants import build_entrant
 from torchce.study.evaluation.plan import Point
 from torchce.study.evaluation.scores import Scores
 from torchce.study.schema import options_of
@@ -24,11 +24,12 @@ from torchce.study.splits import SPLITS
 
 _TRIALS, _BATCH = 1000, 64
 _DENSE_ENTRIES = 2**24
-# With fewer links than give a median its interval, the intervals are over the noise alone.
+# A median's 95% interval needs 6 values. A file with fewer links gets intervals over its trials
+# instead, which show the spread of the noise but not that of the links.
 _FEWEST_LINKS = 6
 
 
-class Bench:
+class Simulation:
     """The channels and estimators of a config. Making one checks the config.
 
     Every estimator gets the same channels and the same seed for its noise, at every SNR.
@@ -47,7 +48,7 @@ class Bench:
             for case, system in self.systems.items()
         }
         self.estimators = {
-            (name, case): build_entrant(name, scheme, system).to(self.device)
+            (name, case): build_comparable(name, scheme, system).to(self.device)
             for case, system in self.systems.items()
             for name, scheme in self.schemes.items()
         }
@@ -69,8 +70,11 @@ class Bench:
         return range(0, self.trials(point), self._batch_size(point.case))
 
     def rehearse(self, points: Sequence[Point]) -> None:
-        """Tries each scheme, case and count on one cell, so that a mistake costs no results."""
-        for point in {point[:3]: point for point in reversed(points)}.values():
+        """Tries each scheme, case and count on one cell, so that a mistake shows at once."""
+        first_of_curve: dict[tuple, Point] = {}
+        for point in points:
+            first_of_curve.setdefault((point.estimator, point.case, point.num_paths), point)
+        for point in first_of_curve.values():
             self._run(point, 0, self.systems[point.case].users)
 
     def run(self, point: Point, start: int) -> Scores:
@@ -103,7 +107,8 @@ class Bench:
         return self._scorers[point.case].row(point._asdict(), scheme, scores, repeats, notes)
 
     def _scheme(self, point: Point) -> Scheme:
-        config, estimator = self.schemes[point.estimator], self.estimators[point[:2]]
+        config = self.schemes[point.estimator]
+        estimator = self.estimators[point.estimator, point.case]
         return Scheme(estimator, config.known_count, config.score, config.label)
 
     def _links(self, case: str) -> int:

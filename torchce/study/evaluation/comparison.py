@@ -25,7 +25,7 @@ _COMMON = (
 )
 
 
-def build_entrant(name: str, scheme: EvaluatedScheme, system: System) -> nn.Module:
+def build_comparable(name: str, scheme: EvaluatedScheme, system: System) -> nn.Module:
     """The estimator. A checkpoint keeps its own system, which must see the same channels."""
     try:
         estimator = build_scheme(scheme, system)
