@@ -123,14 +123,18 @@ def _announcing_jobs(logs: Path) -> Iterator[None]:
         print(f"The jobs' logs are in {logs}", flush=True)
         yield
         return
-    done, known = threading.Event(), set(logs.parent.glob("*"))
+
+    def submitted() -> set[str]:
+        return {each.name for each in logs.parent.glob("[0-9]*") if each.is_dir()}
+
+    done, known = threading.Event(), submitted()
 
     def watch() -> None:
         while True:
             last = done.wait(1)
-            if new := {each for each in logs.parent.glob("*") if each.is_dir()} - known:
+            if new := submitted() - known:
                 known.update(new)
-                ids = ", ".join(sorted((each.name for each in new), key=lambda n: (len(n), n)))
+                ids = ", ".join(sorted(new, key=lambda job: (len(job), job)))
                 print(f"Submitted job {ids}; the logs are in {logs.parent}", flush=True)
             if last:
                 return

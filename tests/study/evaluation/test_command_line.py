@@ -115,6 +115,6 @@ def test_a_launchers_two_jobs_merge_into_the_numbers_of_one_run(
     assert (sweep / "nmse.png").exists()
     assert read_results(sweep / "results.csv") == run()
     if launcher == "submitit_local":
-        printed = "".join(re.findall(r"Submitted job .*\.submitit", capsys.readouterr().out))
-        jobs = [each.name for each in (sweep / ".submitit").iterdir() if each.is_dir()]
-        assert len(jobs) == 2 and all(job in printed for job in jobs)
+        lines = re.findall(r"Submitted job (.*); .*\.submitit", capsys.readouterr().out)
+        jobs = [log.parent.name for log in sweep.glob(".submitit/*/*log.out")]
+        assert len(jobs) == 2 and sorted(", ".join(lines).split(", ")) == sorted(jobs)

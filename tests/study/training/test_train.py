@@ -75,7 +75,8 @@ def test_an_experiments_sector_gives_way_to_a_file():
     assert Channels(config.channel, torchce.System()).report is not None
 
 
-@pytest.mark.filterwarnings("error")
+# An old Matplotlib calls pyparsing by deprecated names.
+@pytest.mark.filterwarnings("error", "ignore::DeprecationWarning:(matplotlib|pyparsing)")
 def test_the_default_run_learns_the_threshold_and_shows_it(run, capfd):
     out = run("steps=16", "batch_size=16", "validate_every=16", "rates.threshold=0.3",
               "scheme.design.threshold=100", "snr_db=0", "test.trials=24", "test.batch_size=24",
