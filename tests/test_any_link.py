@@ -11,8 +11,10 @@ import pytest
 import torch
 
 from torchce import (
+    NOMP,
     OMP,
     SWOMP,
+    AdaptiveEstimator,
     ClosedLoopEstimator,
     Design,
     Paths,
@@ -29,6 +31,8 @@ from torchce.estimators.design import LEARNABLE
 SCHEMES = {
     "paper": ClosedLoopEstimator,
     "full_aperture": ClosedLoopEstimator.full_aperture,
+    "nomp": lambda system: NOMP(system, overhead=48),
+    "adaptive": lambda system: AdaptiveEstimator(system, overhead=48),
     "omp": lambda system: OMP(system, overhead=48),
     "swomp": lambda system: SWOMP(system, overhead=48),
 }

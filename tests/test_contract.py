@@ -7,7 +7,17 @@ import pytest
 import torch
 
 import torchce
-from torchce import OMP, SWOMP, ClosedLoopEstimator, Design, Paths, nmse, sample_paths
+from torchce import (
+    NOMP,
+    OMP,
+    SWOMP,
+    AdaptiveEstimator,
+    ClosedLoopEstimator,
+    Design,
+    Paths,
+    nmse,
+    sample_paths,
+)
 from torchce.estimators.design import LEARNABLE
 
 SCHEMES = {
@@ -18,6 +28,10 @@ SCHEMES = {
     "full_aperture_learning": lambda system: ClosedLoopEstimator(
         system, Design(receiver="full_aperture", slots=8, learn=LEARNABLE)
     ),
+    "nomp": NOMP,
+    "nomp_learning": lambda system: NOMP(system, overhead=24, learnable=True),
+    "adaptive": AdaptiveEstimator,
+    "adaptive_learning": lambda system: AdaptiveEstimator(system, overhead=36, learnable=True),
     "omp": lambda system: OMP(system, max_atoms=12, subcarriers=4),
     "swomp": lambda system: SWOMP(system, max_atoms=12),
 }

@@ -1,16 +1,20 @@
 """Batched, differentiable channel estimation for wideband mmWave hybrid arrays."""
 
 from torchce import linalg
+from torchce.channel.cdl import sample_cdl
 from torchce.channel.clusters import sample_clusters
 from torchce.channel.files import load_paths, save_paths
 from torchce.channel.impairments import impair
+from torchce.channel.layout import convert_dense
 from torchce.channel.paths import Paths
 from torchce.channel.sampling import sample_paths
+from torchce.estimators.adaptive import AdaptiveEstimator
 from torchce.estimators.checkpoint import load_estimator, save_estimator
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.design import Design
 from torchce.estimators.estimate import Estimate
 from torchce.estimators.export import export_design
+from torchce.estimators.nomp import NOMP
 from torchce.estimators.omp import OMP, SWOMP
 from torchce.metrics.bound import cramer_rao_bound
 from torchce.metrics.efficiency import spectral_efficiency
@@ -20,22 +24,27 @@ from torchce.radio.air import Air
 from torchce.radio.phase_shifters import PhaseShifterNetwork
 from torchce.radio.sounding import Sounding
 from torchce.receivers.esprit.unitary import UnitaryESPRIT
+from torchce.receivers.joint.receiver import JointReceiver
 from torchce.system import System
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "NOMP",
     "OMP",
     "SWOMP",
+    "AdaptiveEstimator",
     "Air",
     "ClosedLoopEstimator",
     "Design",
     "Estimate",
+    "JointReceiver",
     "Paths",
     "PhaseShifterNetwork",
     "Sounding",
     "System",
     "UnitaryESPRIT",
+    "convert_dense",
     "cramer_rao_bound",
     "export_design",
     "impair",
@@ -44,6 +53,7 @@ __all__ = [
     "load_paths",
     "nmse",
     "parameter_errors",
+    "sample_cdl",
     "sample_clusters",
     "sample_paths",
     "save_estimator",

@@ -106,7 +106,7 @@ def test_a_scheme_that_does_not_fit_is_refused_and_unchanged(
         (lambda saved: saved["weights"], "no torchce checkpoint"),
         (lambda saved: torch.ones(3), "no torchce checkpoint"),
         (lambda saved: saved | {"design": None}, "damaged: it has no 'design'"),
-        (lambda saved: saved | {"system": {"bs_rf_chains": 1}}, "damaged: bs_rf_chains"),
+        (lambda saved: saved | {"system": {"bs_rf_chains": 0}}, "damaged: bs_rf_chains"),
         (lambda saved: saved | {"design": {"_target_": "os.getcwd"}}, "damaged.*_target_"),
         (lambda saved: saved | {"weights": {"a": torch.tensor(math.nan)}}, "a holds NaN"),
         (lambda saved: saved | {"weights": {}}, "is absent in the file"),

@@ -10,8 +10,10 @@ from typing import Any, BinaryIO, TypeVar, overload
 import torch
 from torch import Tensor, nn
 
+from torchce.estimators.adaptive import AdaptiveEstimator
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.design import Design
+from torchce.estimators.nomp import NOMP
 from torchce.estimators.omp import OMP, SWOMP
 from torchce.saving import new_file
 from torchce.system import System
@@ -20,7 +22,12 @@ FORMAT_VERSION = 1
 # What a checkpoint calls a closed loop, and a scheme whose code only its user has.
 CLOSED_LOOP, OWN = "closed_loop", "own"
 # Each of these keeps its keyword arguments as attributes of the same names.
-_BUILT_IN: dict[str, type[nn.Module]] = {"omp": OMP, "swomp": SWOMP}
+_BUILT_IN: dict[str, type[nn.Module]] = {
+    "omp": OMP,
+    "swomp": SWOMP,
+    "nomp": NOMP,
+    "adaptive": AdaptiveEstimator,
+}
 _ENTRIES = {"scheme": str, "system": dict, "design": dict, "own_parts": list, "weights": dict}
 # These say only where the weights started and which of them learn.
 _STARTING_POINT = ("learn", "learnable", "seed", "threshold")

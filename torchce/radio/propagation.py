@@ -56,7 +56,7 @@ def sound(channel: Factors, sounding: Sounding, noise_power: Tensor, draw: Draw)
         raise ValueError("a channel that covers only some subcarriers cannot be sounded")
     code = zadoff_chu(channel.gain.shape[1], draw.dtype, draw.device)
     heard, sent = _propagate(channel, sounding, code)
-    received = _noise(sounding.combiner, noise_power, draw, sent.shape[-1])
+    received = _noise(sounding.combiner, noise_power, draw, sounding.block.shape[3] * len(code))
     _, slots, streams, _ = received.shape
     # Adding in place saves a pass over the samples, and as much memory as they take.
     received = received.view(len(sent), -1, sent.shape[-1]).baddbmm_(heard, sent)
@@ -79,14 +79,16 @@ def _noise(combiner: Tensor, noise_power: Tensor, draw: Draw, length: int) -> Te
 
 
 def _propagate(channel: Factors, sounding: Sounding, code: Tensor) -> tuple[Tensor, Tensor]:
-    """Two factors of the noise-free samples, for each link and each block that is radiated.
-
-    Returns:
-        `[B * blocks, outputs, inner]` and `[B * blocks, inner, symbols * K]`.
-    """
+    """Two batches of matrices whose product holds the noise-free samples, in their order."""
     ud, bs = channel.ud, channel.bs.conj()
     receive, transmit = (bs, ud) if sounding.uplink else (ud, bs)
     # Axes: b link, k subcarrier, m block, s output, o symbol, l path, r and t antennas.
+    if sounding.block.shape[1] > 1 and receive.shape[1] == transmit.shape[1] == 1:
+        # With a block for each slot it is far cheaper to spread over the subcarriers last.
+        heard = torch.einsum("bmrs,brl->bmsl", sounding.combiner.conj(), receive[:, 0])
+        sent = torch.einsum("bmto,btl->bmol", sounding.block, transmit[:, 0])
+        spatial = heard[:, :, :, None] * sent[:, :, None]
+        return spatial.flatten(1, 3), (channel.gain * code[:, None]).mT
     gain = (channel.gain * code[:, None]).mT[:, None, :, None]
     sent = torch.einsum("bktl,bmto->bmlok", transmit, sounding.block) * gain
     heard = sounding.combiner.mH.flatten(1, 2)

@@ -5,6 +5,8 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
+from torchce.estimators.adaptive import AdaptiveEstimator
+from torchce.estimators.nomp import NOMP
 from torchce.estimators.omp import OMP, SWOMP
 from torchce.study.schema import (
     ChannelConfig,
@@ -44,9 +46,9 @@ def built_in_schemes() -> dict[str, EvaluatedScheme]:
         parts = DesignConfig(**design)
         return EvaluatedScheme(label=label, known_count=known, score=score, design=parts)
 
-    def baseline(label: str, kind: type) -> EvaluatedScheme:
+    def whole(label: str, kind: type, score: str = "estimate") -> EvaluatedScheme:
         model = {"_target_": f"torchce.{kind.__name__}"} | options_of(kind)
-        return EvaluatedScheme(label=label, model=model)
+        return EvaluatedScheme(label=label, model=model, score=score)
 
     aperture = "full_aperture"
     return {
@@ -56,10 +58,14 @@ def built_in_schemes() -> dict[str, EvaluatedScheme]:
         "centred_count": loop("Closed loop, centred count", count="centred"),
         "full_aperture": loop("Full aperture", receiver=aperture),
         "full_aperture_known_count": loop("Full aperture, known L", True, receiver=aperture),
-        "swomp": baseline("SW-OMP", SWOMP),
-        "omp": baseline("OMP", OMP),
+        "nomp": whole("NOMP", NOMP),
+        "adaptive": whole("Adaptive loop", AdaptiveEstimator),
+        "swomp": whole("SW-OMP", SWOMP),
+        "omp": whole("OMP", OMP),
         "bound": loop("CRB, closed loop", True, "bound"),
         "full_aperture_bound": loop("CRB, full aperture", True, "bound", receiver=aperture),
+        "nomp_bound": whole("CRB, NOMP", NOMP, "bound"),
+        "adaptive_bound": whole("CRB, adaptive loop", AdaptiveEstimator, "bound"),
         "perfect": loop("Perfect knowledge", score="perfect"),
     }
 

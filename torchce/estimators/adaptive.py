@@ -1,0 +1,214 @@
+"""The adaptive loop: a round that searches, a message, and a round that focuses."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchce.channel.factors import Channel
+from torchce.channel.paths import Paths
+from torchce.channel.steering import direction_to_steps
+from torchce.checks import check_integer
+from torchce.estimators.estimate import Estimate
+from torchce.radio import focus
+from torchce.radio.air import Air
+from torchce.radio.beams import RandomBeams
+from torchce.radio.plan import Plan, PlanCode
+from torchce.radio.state import hold
+from torchce.receivers.grouping import Count
+from torchce.receivers.joint.receiver import MAX_PATHS, Findings, JointReceiver
+from torchce.system import End, System
+
+# Most of the symbols search. A focused one is worth thousands of those to a known path, but
+# what the search misses makes up the mean error.
+_SEARCH_SHARE = 0.72
+# A first round that finds this many paths has seen enough to know that the link is rich.
+_RICH = 32
+# The paths explain the samples if the residual is within so many standard deviations of noise.
+_LIKE_NOISE = 2.5
+# They explain most of them within so many, or if they leave under this share of the signal.
+_NEAR_NOISE, _LITTLE_LEFT = 8, 0.05
+# How far a focused beam points off its target, in resolutions. Gain and angles are then about
+# equally well seen.
+_OFFSET = 0.4
+
+
+@dataclass(frozen=True)
+class AdaptiveEstimate(Estimate):
+    """An `Estimate`, with what was found on the way.
+
+    Attributes:
+        channel: The paths that fit both rounds.
+        first_round: Those of the first round alone. A loss on them trains that round's beams.
+        message: What the UD was told, booleans `[B, 96]`, of which `feedback_bits` were sent.
+    """
+
+    channel: Paths
+    first_round: Paths
+    message: Tensor
+
+
+class _Decision(NamedTuple):
+    """What the BS makes of the first round.
+
+    Attributes:
+        plan: What both ends steer at.
+        known: The paths by strength and then the probes, from which the final fit starts.
+        leaning: Which of those the BS's unfocused beams lean towards, `[B, L]`.
+    """
+
+    plan: Plan
+    known: Paths
+    leaning: Tensor
+
+
+class AdaptiveEstimator(nn.Module):
+    """Two uplink rounds, of which the second depends on what the first found.
+
+    1. The first 72% of the symbols have random beams at both ends, and the BS runs the
+       `JointReceiver` on them.
+    2. If its paths explain the samples, it names their directions at the UD in at most 96 bits,
+       with the best peaks that fell short of the threshold. Both ends steer at each of these.
+    3. If they explain only most, the UD's beams stay random and the BS's lean towards the paths.
+       If they leave much, both stay random, and the scheme is an open loop.
+    4. The BS fits paths to both rounds, and searches them for more.
+
+    The fit finds the UD's angles itself, so the coarse bits set no floor under the error. Unlike
+    in the paper's loop, the UD sends every symbol: `system.users` share the overhead between them.
+
+    Args:
+        system: The link. Its `feedback_bits` and `max_paths` do not apply.
+        overhead: Training symbols of all users together; `system.overhead` by default.
+        max_paths: The most paths that it counts.
+        threshold: A multiple of the receiver's default threshold.
+        learnable: Whether the first round's phases, and how far the second round's beams point
+            off their targets, are parameters.
+        seed: Seeds the random beams, which all links share.
+    """
+
+    offsets: Tensor
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        overhead: int | None = None,
+        max_paths: int = MAX_PATHS,
+        threshold: float = 1.0,
+        learnable: bool = False,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.receiver = JointReceiver(system, max_paths=max_paths, threshold=threshold, delays=2)
+        self.system, self.learnable = system, bool(learnable)
+        self.max_paths, self.threshold = self.receiver.max_paths, self.receiver.threshold
+        self.seed = check_integer("seed", seed, 0, 2**60)
+        overhead = system.overhead if overhead is None else check_integer("overhead", overhead)
+        symbols = overhead // system.users
+        if symbols < 2:
+            raise ValueError(
+                f"overhead={overhead} leaves the adaptive loop no two rounds for each of "
+                f"{system.users} user(s); give at least {2 * system.users}, or use NOMP"
+            )
+        self.overhead = symbols * system.users
+        first = round(_SEARCH_SHARE * symbols)
+        self._symbols = symbols - first
+        self.first_beams = RandomBeams(
+            system, first, uplink=True, learnable=learnable, seed=2 * self.seed
+        )
+        self.spare_beams = RandomBeams(system, self._symbols, uplink=True, seed=2 * self.seed + 1)
+        self.first_receiver = JointReceiver(
+            system, max_paths=min(self.max_paths, _RICH), threshold=threshold, delays=7
+        )
+        # The logarithm of the offset at the UD and at the BS.
+        hold(self, "offsets", torch.full((2,), math.log(_OFFSET), device="cpu"), learnable)
+        self._code = PlanCode(system.ud)
+
+    def forward(
+        self,
+        channel: Channel,
+        snr_db: float | Tensor,
+        generator: torch.Generator | None = None,
+        num_paths: Count | None = None,
+    ) -> AdaptiveEstimate:
+        """Sounds a batch of channels and estimates them as `Paths`.
+
+        Args:
+            channel: `Paths`, or a dense `[B, K, N_UD, N_BS]`. It sets device and precision.
+            snr_db: A number or `[B]`; `inf` for no noise.
+            generator: The source of the noise.
+            num_paths: The count, a number or `[B]`, if the final fit is to be told it.
+        """
+        air = Air(channel, self.system, snr_db, generator)
+        air.sound(self.first_beams())
+        found = self.first_receiver.search(air.samples, air.noise_power, air.soundings)
+        decision = self._decide(found)
+        message = air.feed_back(*self._code.encode(decision.plan))
+        air.uplink(self._ud_block(message, air.draw.dtype), self._bs_combiner(decision))
+        paths = self.receiver(
+            air.samples, air.noise_power, air.soundings, num_paths, decision.known
+        )
+        return AdaptiveEstimate.from_air(air, paths, first_round=found.paths, message=message)
+
+    @torch.no_grad()
+    def _decide(self, found: Findings) -> _Decision:
+        code, count, left = self._code, found.paths.num_paths, found.unexplained
+        # Focusing on a path magnifies its unknown neighbours too, and those would spoil the fit.
+        explained = (left < _LIKE_NOISE * found.scatter) & (count < _RICH)
+        mostly = (left < _NEAR_NOISE * found.scatter) | (left < _LITTLE_LEFT * found.explained)
+
+        paths = count.clamp_max(code.most_paths) * explained
+        room = torch.minimum(code.finely_named - paths, self._symbols - focus.VISITS * paths)
+        probes = found.candidates.num_paths.minimum(room.clamp(0, code.most_probes)) * explained
+        # A rich link's first fit holds too many false paths to be a good start.
+        known = _ranked(found, count * mostly, probes)
+        leaning = known.mask & ~explained[:, None]
+        return _Decision(
+            Plan(paths, probes, direction_to_steps(known.ud, self.system.ud)), known, leaning
+        )
+
+    def _ud_block(self, message: Tensor, dtype: torch.dtype) -> Tensor:
+        """What the UD sends in the second round. It knows the message, and nothing else."""
+        system, ud = self.system, self.system.ud
+        plan, cell = self._code.decode(message, dtype.to_real())
+        turns = focus.schedule(plan, self._symbols, ud, system)
+        # A path may lie anywhere in its cell, so wide cells get wide circles.
+        radius = torch.maximum(_radius(self.offsets[0].to(cell), ud), cell / 3)
+        beams = focus.offset_beams(ud, system.phase_bits, plan.steps, turns, radius)
+        random = self.spare_beams.precoder().to(beams)
+        return focus.one_beam_a_target(beams, turns).where(turns.focused[..., None], random)
+
+    def _bs_combiner(self, decision: _Decision) -> Tensor:
+        system, bs, bits = self.system, self.system.bs, self.system.phase_bits
+        steps = direction_to_steps(decision.known.bs, bs)
+        turns = focus.schedule(decision.plan, self._symbols, bs, system)
+        beams = focus.offset_beams(bs, bits, steps, turns, _radius(self.offsets[1].to(steps), bs))
+        if turns.focused.all():
+            return beams
+        random = self.spare_beams.combiner().to(beams)
+        leaning = focus.leaning_beams(bs, bits, steps, decision.leaning, random)
+        return beams.where(turns.focused[..., None], leaning)
+
+
+def _radius(offset: Tensor, end: End) -> Tensor:
+    """The logarithm of an offset in resolutions, as phase steps along both axes, `[1, 2]`."""
+    return offset.exp() * 2 * math.pi / offset.new_tensor([end.array])
+
+
+def _ranked(found: Findings, paths: Tensor, probes: Tensor) -> Paths:
+    """So many of each link's strongest paths, and then so many of its best candidates."""
+    strongest, candidates = found.paths, found.candidates
+    by_strength = strongest.gain.abs().where(strongest.mask, -1).argsort(dim=1, descending=True)
+    width = max(int((paths + probes).max()), 1)
+    place = torch.arange(width, device=paths.device).expand(len(paths), -1)
+    path = by_strength.gather(1, place.clamp_max(by_strength.shape[1] - 1))
+    probe = (place - paths[:, None]).clamp(0, candidates.mask.shape[1] - 1)
+    chosen = torch.where(place < paths[:, None], path, by_strength.shape[1] + probe)
+    link = torch.arange(len(paths), device=paths.device)[:, None]
+    gain, delay, ud, bs = (
+        torch.cat([getattr(strongest, name), getattr(candidates, name)], 1)[link, chosen]
+        for name in ("gain", "delay", "ud", "bs")
+    )
+    return Paths(gain, delay, ud, bs, place < (paths + probes)[:, None])

@@ -1,0 +1,73 @@
+"""The open loop on the joint receiver."""
+
+import torch
+from torch import Tensor, nn
+
+from torchce.channel.factors import Channel
+from torchce.checks import check_integer
+from torchce.estimators.estimate import Estimate
+from torchce.radio.air import Air
+from torchce.radio.beams import RandomBeams
+from torchce.receivers.grouping import Count
+from torchce.receivers.joint.receiver import MAX_PATHS, JointReceiver
+from torchce.system import System
+
+
+class NOMP(nn.Module):
+    """Newtonised OMP on one downlink broadcast with random beams at both ends.
+
+    In symbol `m` the BS sends `x[m]` and the UD combines with `W[m]`, both of quantised random
+    phases. The UD then fits whole paths to all of its samples with the `JointReceiver`:
+
+        y[k, m] = W[m]^H (H[k] x[m] + n[k, m])
+
+    Nothing is fed back, so it is the UD that has the estimate, as with `OMP` and `SWOMP`.
+
+    Args:
+        system: The link.
+        overhead: Training symbols; `system.overhead` by default.
+        max_paths: The most paths that it counts.
+        threshold: A multiple of the receiver's default threshold.
+        learnable: Whether the phases of both ends are parameters.
+        seed: Seeds those phases, which all links share.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        overhead: int | None = None,
+        max_paths: int = MAX_PATHS,
+        threshold: float = 1.0,
+        learnable: bool = False,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.receiver = JointReceiver(system, max_paths=max_paths, threshold=threshold)
+        self.system, self.learnable = system, bool(learnable)
+        self.max_paths, self.threshold = self.receiver.max_paths, self.receiver.threshold
+        self.overhead = system.overhead if overhead is None else check_integer("overhead", overhead)
+        self.seed = check_integer("seed", seed, 0, 2**60)
+        self.beams = RandomBeams(
+            system, self.overhead, uplink=False, learnable=learnable, seed=self.seed
+        )
+
+    def forward(
+        self,
+        channel: Channel,
+        snr_db: float | Tensor,
+        generator: torch.Generator | None = None,
+        num_paths: Count | None = None,
+    ) -> Estimate:
+        """Sounds a batch of channels and estimates them as `Paths`.
+
+        Args:
+            channel: `Paths`, or a dense `[B, K, N_UD, N_BS]`. It sets device and precision.
+            snr_db: A number or `[B]`; `inf` for no noise.
+            generator: The source of the noise.
+            num_paths: The count, a number or `[B]`, if the receiver is to be told it.
+        """
+        air = Air(channel, self.system, snr_db, generator)
+        air.sound(self.beams())
+        paths = self.receiver(air.samples, air.noise_power, air.soundings, num_paths)
+        return Estimate.from_air(air, paths)

@@ -1,0 +1,213 @@
+"""Fitting the frequencies and gains of several paths together."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchce.linalg.regularised import in_double, solve
+from torchce.receivers.joint.model import Measurements, energy
+
+# A step is at most this share of the resolution, within which the model is nearly linear.
+_LONGEST_STEP = 0.35
+# The damping of the first step, and the least after a failed one, as shares of the curvature.
+_FIRST_DAMPING, _AFTER_FAILURE = 1e-3, 0.03
+# A prior of a quarter of a resolution on each step, so that a faint path does not leap.
+_STEP_PRIOR = 8
+# A step must promise so many noise powers, and this share of what the paths leave unexplained.
+_WORTHWHILE, _WORTHWHILE_SHARE = 0.3, 0.01
+
+
+class Fit(NamedTuple):
+    """Paths with the gains `g` that minimise the cost `|Y - A g|^2 + ridge |g|^2`.
+
+    The ridge is a Gaussian prior on the gains. It keeps two close paths from cancelling each other
+    with huge ones.
+
+    Attributes:
+        frequencies: `[B, L, 5]`.
+        mask: Which entries are paths, `[B, L]`.
+        ridge: The noise power over the gains' prior variance, `[B]`.
+        gain: `[B, L]`.
+        gram: `A^H A` with the ridge on its diagonal, `[B, L, L]`.
+        residual: `Y - A g`, `[B, M, taps]`.
+    """
+
+    frequencies: Tensor
+    mask: Tensor
+    ridge: Tensor
+    gain: Tensor
+    gram: Tensor
+    residual: Tensor
+
+    @property
+    def cost(self) -> Tensor:
+        """`[B]`."""
+        return energy(self.residual, 2) + self.ridge * energy(self.gain)
+
+
+def fit_gains(measured: Measurements, frequencies: Tensor, mask: Tensor) -> Fit:
+    """The best gains for these frequencies."""
+    return _fit(measured, frequencies, mask, *measured.atoms(frequencies))
+
+
+def refit(measured: Measurements, frequencies: Tensor, mask: Tensor, steps: int) -> Tensor:
+    """The frequencies after up to `steps` Levenberg-Marquardt steps.
+
+    The gains are solved for at every step (variable projection). A step is kept only if it lowers
+    the cost, and a link stops once a step promises next to nothing.
+    """
+    result, links = frequencies.clone(), torch.arange(len(measured), device=mask.device)
+    fit, curvature, slope = _linearise(measured, frequencies, mask)
+    cost, ridge = fit.cost, fit.ridge
+    damping = torch.full_like(cost, _FIRST_DAMPING)
+    for step in range(steps):
+        unexplained = (cost - measured.noise_power * measured.size).clamp_min(0)
+        move = _move(curvature, slope, damping, measured.noise_power)
+        worthwhile = _WORTHWHILE * measured.noise_power + _WORTHWHILE_SHARE * unexplained
+        going = ((move * slope).sum(-1) > worthwhile).nonzero()[:, 0]
+        if not len(going):
+            break
+        measured = measured[going]
+        state = (links, frequencies, mask, ridge, cost, curvature, slope, damping, move)
+        links, frequencies, mask, ridge, cost, curvature, slope, damping, move = (
+            each[going] for each in state
+        )
+        tried = frequencies + _in_radians(measured, move.clamp(-_LONGEST_STEP, _LONGEST_STEP))
+        if step + 1 < steps:
+            fit, new_curvature, new_slope = _linearise(measured, tried, mask, ridge)
+        else:
+            fit = _fit(measured, tried, mask, *measured.atoms(tried), ridge)
+            new_curvature, new_slope = curvature, slope
+        new_cost = fit.cost
+        better = new_cost < cost
+        result[links] = frequencies = tried.where(better[:, None, None], frequencies)
+        curvature = new_curvature.where(better[:, None, None], curvature)
+        slope, cost = new_slope.where(better[:, None], slope), new_cost.where(better, cost)
+        damping = torch.where(better, damping / 5, (damping * 10).clamp_min(_AFTER_FAILURE))
+    return result
+
+
+def with_gradient(measured: Measurements, frequencies: Tensor, mask: Tensor) -> Tensor:
+    """The same frequencies, with the gradient of the minimum that they have reached.
+
+    At a minimum the cost's slope is zero. By the implicit function theorem, the frequencies then
+    follow the samples and the soundings as one more Gauss-Newton step does.
+    """
+    fit, curvature, slope = _linearise(measured, frequencies, mask)
+    move = _move(curvature, slope, torch.zeros_like(fit.ridge), measured.noise_power)
+    return frequencies + _in_radians(measured, move - move.detach())
+
+
+def climb(measured: Measurements, residual: Tensor, frequencies: Tensor) -> Tensor:
+    """One Gauss-Newton step of each of `frequencies [B, C, 5]` alone, towards a peak of its match.
+
+    A candidate is one path, so this is `refit` for many fits of one path side by side.
+    """
+    space, tones = measured.derivatives(frequencies[:, :, None])
+    matched = _match_derivatives(residual, space, tones)
+    gram = _derivative_gram(space, tones)
+    size = gram[..., :1, 0].real.clamp_min(torch.finfo(frequencies.dtype).tiny)
+    gain, overlap = matched[..., :1] / size, gram[..., 1:, 0]
+    apart = gram[..., 1:, 1:] - (overlap / size)[..., None] * overlap[..., None, :].conj()
+    curvature = gain.abs().square()[..., None] * apart.real
+    slope = (gain.conj() * (matched[..., 1:] - overlap * gain)).real
+    move = _move(curvature, slope, size.new_zeros(()), measured.noise_power[:, None])
+    return frequencies + _in_radians(measured, move.clamp(-0.5, 0.5))[:, :, 0]
+
+
+def normal_equations(samples: Tensor, space: Tensor, tones: Tensor) -> tuple[Tensor, Tensor]:
+    """`A^H A`, `[B, L, L]`, and `A^H Y`, `[B, L]`, for these atoms, in double precision."""
+    matched = torch.linalg.vecdot(space, tones.conj_physical() @ samples.mT)
+    return in_double(_gram(space) * _gram(tones)), in_double(matched)
+
+
+def _fit(
+    measured: Measurements,
+    frequencies: Tensor,
+    mask: Tensor,
+    space: Tensor,
+    tones: Tensor,
+    ridge: Tensor | None = None,
+) -> Fit:
+    tones = tones * mask[..., None]
+    gram, matched = normal_equations(measured.samples, space, tones)
+    sizes = _diagonal(gram).detach()
+    if ridge is None:
+        variance = energy(matched.detach()) / sizes.square().sum(-1).clamp_min(1e-100)
+        ridge = measured.noise_power / (variance + 1e-30)
+    # The load is for paths that differ by no more than the samples' rounding.
+    load = ridge[:, None] + 10 * torch.finfo(frequencies.dtype).eps * sizes
+    gram = gram + torch.diag_embed(load.where(mask, 1))
+    gain = solve(gram, matched[..., None]).to(space.dtype)
+    residual = torch.baddbmm(measured.samples, space.mT, gain * tones, alpha=-1)
+    return Fit(frequencies, mask, ridge, gain[..., 0], gram, residual)
+
+
+def _linearise(
+    measured: Measurements, frequencies: Tensor, mask: Tensor, ridge: Tensor | None = None
+) -> tuple[Fit, Tensor, Tensor]:
+    """The fit, its cost's curvature `[B, 5 L, 5 L]` and its downward slope `[B, 5 L]`.
+
+    With `D` the atoms' derivatives times their gains, and `P` the projection off the atoms, these
+    are `Re(D^H P D)` and `Re(D^H residual)`.
+    """
+    space, tones = measured.derivatives(frequencies)
+    fit = _fit(measured, frequencies, mask, space[:, 0], tones[:, 0], ridge)
+    tones, count = tones * mask[:, None, :, None], mask.shape[1]
+    gain = fit.gain.repeat(1, 5)
+    slope = (gain.conj() * _match_derivatives(fit.residual, space, tones)[:, count:]).real
+    with torch.no_grad():
+        gram = _derivative_gram(space, tones)
+        overlap = gram[:, :count, count:]
+        along = solve(fit.gram, in_double(overlap)).to(gram.dtype)
+        apart = torch.baddbmm(gram[:, count:, count:], overlap.mH, along, alpha=-1)
+        curvature = apart.mul_(gain.conj()[:, :, None]).mul_(gain[:, None]).real
+    return fit, curvature, slope
+
+
+def _match_derivatives(samples: Tensor, space: Tensor, tones: Tensor) -> Tensor:
+    """The matches of the atoms, and then of their five derivatives, `[B, ..., 6 L]`."""
+    along = tones.flatten(1, -2).conj_physical() @ samples.mT
+    plain, sloped = along.view(*tones.shape[:-1], -1).split(1, -3)
+    by_space = torch.linalg.vecdot(space, plain)
+    by_delay = torch.linalg.vecdot(space[..., :1, :, :], sloped)
+    return torch.cat([by_space, by_delay], -2).flatten(-2)
+
+
+def _derivative_gram(space: Tensor, tones: Tensor) -> Tensor:
+    """The Gram matrix of the same, `[B, ..., 6 L, 6 L]`."""
+    count = space.shape[-2]
+    spatial, spectral = (
+        _gram(each.flatten(-3, -2)).unflatten(-1, (-1, count)).unflatten(-3, (-1, count))
+        for each in (space, tones)
+    )
+    # The first five have the plain tone. The delay's derivative has the plain spatial part.
+    plain, sloped, every = slice(0, 1), slice(1, 2), slice(None)
+    kinds = ((every, plain), (plain, sloped))
+    blocks = [
+        [spatial[..., s, :, t, :] * spectral[..., u, :, v, :] for t, v in kinds] for s, u in kinds
+    ]
+    gram = torch.cat([torch.cat(row, -2) for row in blocks], -4)
+    return gram.flatten(-2).flatten(-3, -2)
+
+
+def _move(curvature: Tensor, slope: Tensor, damping: Tensor, noise_power: Tensor) -> Tensor:
+    """The step, in resolutions."""
+    share = damping.clamp_min(100 * torch.finfo(slope.dtype).eps).to(slope.dtype)
+    load = share[..., None] * _diagonal(curvature).abs() + _STEP_PRIOR * noise_power[..., None]
+    return solve(curvature + torch.diag_embed(load), slope[..., None])[..., 0]
+
+
+def _in_radians(measured: Measurements, move: Tensor) -> Tensor:
+    """A step `[..., 5 L]` in resolutions as one of the frequencies, `[..., L, 5]`."""
+    return move.unflatten(-1, (5, -1)).mT * (2 * math.pi / move.new_tensor(measured.sizes))
+
+
+def _gram(rows: Tensor) -> Tensor:
+    return (rows @ rows.mH).mT
+
+
+def _diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1).real

@@ -1,0 +1,86 @@
+"""Which candidates become paths, and which paths are dropped again."""
+
+import torch
+from torch import Tensor
+
+from torchce.receivers.joint.model import Measurements, energy
+from torchce.receivers.joint.refinement import Fit, climb, normal_equations
+from torchce.receivers.joint.scan import Scan
+
+# Paths that are not yet found act as noise on the others at their delay. A candidate must stand
+# this far above the residual's power there, or else be nearly as strong as the best one.
+_CONTRAST, _NEAR_BEST = 18, 0.7
+# What is left of a stronger candidate, before the refit, can pass for a path this much weaker.
+_DYNAMIC_RANGE = 0.003
+
+
+def find_candidates(
+    measured: Measurements, residual: Tensor, scan: Scan, threshold: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Scans the residual, moves each peak off the grid, and ranks them.
+
+    Returns:
+        Their frequencies `[B, C, 5]`, the best first; which are taken for paths, `[B, C]`; and
+        which repeat no better one, `[B, C]`.
+    """
+    candidates = scan.peaks_of(measured, residual)
+    for _ in range(scan.climbs):
+        candidates = climb(measured, residual, candidates)
+    space, tones = measured.atoms(candidates)
+    order, worth = _rank(*normal_equations(residual, space, tones))
+    level = energy(tones.conj_physical() @ residual.mT) / (energy(tones) * residual.shape[1])
+    best = worth[:, :1]
+    clear = (worth > _CONTRAST * level.gather(1, order)) & (worth > _DYNAMIC_RANGE * best)
+    significant = worth > threshold * measured.noise_power[:, None]
+    accepted = significant & (clear | (worth >= _NEAR_BEST * best))
+    return candidates.take_along_dim(order[..., None], 1), accepted, worth > 0
+
+
+def prune(fit: Fit, threshold: Tensor, fewest: Tensor, most: Tensor) -> Tensor:
+    """The mask without the paths that are worth under `threshold`, down to `fewest` or `most`.
+
+    Without path `l` the cost would rise by `|g_l|^2 / inverse(gram)[l, l]`. Paths go one at a time,
+    since either of two that coincide is worth nothing while the other stays.
+    """
+    inverse, gain, mask = torch.linalg.inv_ex(fit.gram).inverse, fit.gain, fit.mask
+    for _ in range(mask.shape[1]):
+        spread = inverse.diagonal(dim1=1, dim2=2).real
+        worth, weakest = (gain.abs().square() / spread).where(mask, torch.inf).min(1, keepdim=True)
+        held = mask.sum(1)
+        dropped = (((worth[:, 0] < threshold) & (held > fewest)) | (held > most))[:, None]
+        if not dropped.any():
+            break
+        column = inverse.take_along_dim(weakest[..., None], 2)[..., 0]
+        share = (column / spread.gather(1, weakest)).where(dropped, 0)
+        gain = gain - share * gain.gather(1, weakest)
+        inverse = inverse - share[:, :, None] * column.conj()[:, None]
+        mask = mask & ~torch.zeros_like(mask).scatter(1, weakest, dropped)
+    return mask
+
+
+def _rank(gram: Tensor, matched: Tensor) -> tuple[Tensor, Tensor]:
+    """Orders candidates by the energy that each takes from the residual after those before it.
+
+    This is orthogonal least squares on their Gram matrix `[B, C, C]` and their matches `[B, C]`.
+    A candidate that repeats an earlier one, or is its side lobe, takes next to nothing.
+
+    Returns:
+        The order, and the energies in that order; both `[B, C]`.
+    """
+    sizes = gram.diagonal(dim1=1, dim2=2).real
+    free = sizes > 0
+    order, energies = [], []
+    unused = torch.ones_like(free)
+    for _ in range(matched.shape[1]):
+        left = gram.diagonal(dim1=1, dim2=2).real
+        free = free & (left > 0.1 * sizes)
+        worth = (matched.abs().square() / left).where(free, 0).where(unused, -1)
+        most, best = worth.max(1, keepdim=True)
+        order.append(best)
+        energies.append(most)
+        column = gram.take_along_dim(best[..., None], 2)[..., 0]
+        share = (column / left.gather(1, best)).where(most > 0, 0)
+        matched = matched - share * matched.gather(1, best)
+        gram = gram - share[:, :, None] * column.conj()[:, None]
+        unused = unused.scatter(1, best, False)
+    return torch.cat(order, 1), torch.cat(energies, 1)
