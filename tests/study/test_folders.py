@@ -54,6 +54,7 @@ def test_a_training_that_fails_in_backward_leaves_the_folder_as_it_was():
     assert contents() == before
 
 
+@pytest.mark.slow
 def test_a_replacement_that_fails_late_costs_neither_run():
     training("out=run")
     before = contents()
@@ -98,6 +99,7 @@ def test_a_replacement_that_is_cut_short_as_it_moves_in_is_finished_later(points
 
 
 @pytest.mark.parametrize("earlier", [None, "seed=0", "seed=1"])
+@pytest.mark.slow
 def test_a_requeued_evaluation_overwrites_only_once(points, monkeypatch, earlier):
     if earlier:
         evaluating("out=a", "snr_db=[0,5,10]", earlier)
@@ -112,6 +114,7 @@ def test_a_requeued_evaluation_overwrites_only_once(points, monkeypatch, earlier
 
 
 @pytest.mark.parametrize("overwrite", [False, True])
+@pytest.mark.slow
 def test_a_requeued_training_carries_on(monkeypatch, overwrite):
     job = [*WITH_SPY, "out=run", f"overwrite={overwrite}"]
     if overwrite:

@@ -20,6 +20,7 @@ def sweeping(*arguments):
 
 
 @pytest.mark.parametrize("files", ["absent.npz,sample", "sample,absent.npz"])
+@pytest.mark.slow
 def test_a_sweep_with_a_missing_file_costs_no_earlier_results(files):
     sweeping("snr_db=0,5")
     before = contents()
@@ -28,6 +29,7 @@ def test_a_sweep_with_a_missing_file_costs_no_earlier_results(files):
 
 
 @pytest.mark.parametrize("naming", [[], ["hydra.sweep.subdir=at/${hydra.job.override_dirname}"]])
+@pytest.mark.slow
 def test_a_sweep_merges_and_replaces_its_jobs_and_no_other_run(points, naming):
     evaluating("out=a/mine", "snr_db=20")
     mine = contents()
@@ -57,6 +59,7 @@ def test_a_stopped_sweep_carries_on_in_the_folder_that_its_jobs_name(
     assert column("a/results.csv", "snr_db") == [0, 5]
 
 
+@pytest.mark.slow
 def test_a_sweep_of_trainings_is_replaced_as_a_whole():
     quick = ["-m", *TINY, "steps=1", "snr_db=0", "out=a"]
     assert typed(train, *quick, "seed=0,1") == 0

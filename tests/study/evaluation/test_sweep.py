@@ -70,6 +70,7 @@ def test_a_point_does_not_depend_on_the_rest_of_the_sweep(run):
     assert alone != run("snr_db=10", "seed=1")[0]
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_numbers_of_one(run):
     schemes = "estimators=[closed_loop,full_aperture,swomp]"
     run(schemes, "out=one")
