@@ -116,6 +116,30 @@ def test_gains_near_1e_9_give_the_same_error_at_the_same_received_snr(scheme, pa
     torch.testing.assert_close(found, score(scheme, paths), rtol=0.02, atol=0)
 
 
+def test_autocast_changes_no_bit_of_the_result(scheme, paths):
+    single = paths.to(torch.complex64)
+    with torch.autocast("cpu"):
+        cast = score(scheme, single)
+    assert torch.equal(cast, score(scheme, single))
+
+
+def test_the_samples_are_what_the_soundings_give(scheme, paths, rng):
+    estimate, dense = scheme(paths, math.inf, rng), paths.frequency_response(scheme.system)
+    assert len(estimate.samples) == len(estimate.soundings) > 0
+    for samples, sounding in zip(estimate.samples, estimate.soundings, strict=True):
+        torch.testing.assert_close(samples, sounding.apply(dense))
+
+
+def test_a_checkpoint_gives_the_same_scheme_back(scheme, paths, tmp_path):
+    for value in scheme.state_dict().values():
+        value.add_(0.5)
+    torchce.save_estimator(scheme, tmp_path / "a.ckpt")
+    torchce.export_design(scheme, tmp_path / "a.mat")
+    loaded = torchce.load_estimator(tmp_path / "a.ckpt")
+    assert type(loaded) is type(scheme) and loaded.overhead == scheme.overhead
+    torch.testing.assert_close(score(loaded, paths), score(scheme, paths))
+
+
 def test_a_dense_channel_gives_what_its_paths_give(scheme, paths):
     dense = paths.frequency_response(scheme.system)
     torch.testing.assert_close(score(scheme, dense), score(scheme, paths))

@@ -45,7 +45,15 @@ def check_shape(name: str, value: Any, **axes: int | None) -> None:
 
 def check_finite(**tensors: Tensor) -> None:
     """Refuses NaN and infinity in tensors that share a first axis. Waits for the device once."""
-    with torch.no_grad():
+    _FiniteCheck.apply(list(tensors), *(value.detach() for value in tensors.values()))
+
+
+class _FiniteCheck(torch.autograd.Function):
+    """Under `vmap` no code may branch on a value, except in a function with a rule of its own."""
+
+    @staticmethod
+    def forward(names: list[str], *values: Tensor) -> None:
+        tensors = dict(zip(names, values, strict=True))
         # A sum is not finite if any term is not, and is much cheaper than testing every entry.
         if torch.stack([value.sum().isfinite() for value in tensors.values()]).all():
             return
@@ -56,6 +64,14 @@ def check_finite(**tensors: Tensor) -> None:
                     f"{name} holds NaN or infinity, first at index {places[0].tolist()}; "
                     "remove or mask those entries"
                 )
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: None) -> None:
+        pass
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple, names: list[str], *values: Tensor) -> tuple[None, None]:
+        return _FiniteCheck.apply(names, *values), None
 
 
 def as_samples(name: str, value: Tensor | np.ndarray) -> Tensor:

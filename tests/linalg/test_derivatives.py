@@ -87,7 +87,7 @@ def test_autocast_and_checkpointing_change_no_bit_of_the_gradient(name, a):
         assert torch.equal(a.grad, expected)
 
 
-@pytest.mark.parametrize("name", ["eigvals", "schur", "simultaneous_schur"])
+@every_function
 @pytest.mark.parametrize("size", [2, 3])
 @pytest.mark.parametrize("bad", [math.nan, math.inf])
 def test_non_finite_input_is_named(name, size, bad, a):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchce.channel.factors import Channel
 from torchce.channel.paths import Paths
@@ -16,7 +16,7 @@ from torchce.radio import focus
 from torchce.radio.air import Air
 from torchce.radio.beams import RandomBeams
 from torchce.radio.plan import Plan, PlanCode
-from torchce.radio.state import hold
+from torchce.radio.state import Part, hold
 from torchce.receivers.grouping import Count
 from torchce.receivers.joint.receiver import MAX_PATHS, Findings, JointReceiver
 from torchce.system import End, System
@@ -64,7 +64,7 @@ class _Decision(NamedTuple):
     leaning: Tensor
 
 
-class AdaptiveEstimator(nn.Module):
+class AdaptiveEstimator(Part):
     """Two uplink rounds, of which the second depends on what the first found.
 
     1. The first 72% of the symbols have random beams at both ends, and the BS runs the

@@ -1,6 +1,7 @@
 """What every scheme returns."""
 
-from dataclasses import dataclass, field
+import copy
+from dataclasses import dataclass, field, is_dataclass
 from typing import Any, Self
 
 import torch
@@ -37,3 +38,18 @@ class Estimate:
             count = torch.zeros_like(air.noise_power, dtype=torch.int64)
         samples, bits = air.samples, air.feedback_bits
         return cls(channel, count, air.soundings, samples=samples, feedback_bits=bits, **fields)
+
+    def to(self, device: torch.device | str) -> Self:
+        """A copy on another device, as Lightning makes of what `predict_step` returns."""
+        return _moved(self, torch.device(device))
+
+
+def _moved(value: Any, device: torch.device) -> Any:
+    if isinstance(value, Tensor):
+        return value.to(device)
+    if type(value) is tuple:
+        return tuple(_moved(each, device) for each in value)
+    if is_dataclass(value):
+        value = copy.copy(value)
+        vars(value).update({name: _moved(each, device) for name, each in vars(value).items()})
+    return value

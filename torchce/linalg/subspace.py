@@ -5,31 +5,38 @@ from functools import partial
 import torch
 from torch import Tensor
 
+import torchce.checks
 from torchce.checks import check_integer
 from torchce.linalg.differentiable import differentiable
 from torchce.linalg.regularised import check_matrix, check_square, soft_reciprocal
 
 
-def signal_subspace(matrix: Tensor, rank: int) -> Tensor:
+def signal_subspace(matrix: Tensor, rank: int, *, check_finite: bool = True) -> Tensor:
     """The `rank` leading left singular vectors: `[..., m, n]` gives `[..., m, rank]`.
 
     The gradient holds for any loss that does not depend on a vector's phase. Ties among the
     dropped values never enter it, and any other tie contributes zero instead of NaN. Two kept
     values tie if they share half their digits, so a loss that depends only on the span has the
     right gradient however close they are.
+
+    `check_finite=False` saves a wait for the device, where the caller has refused NaN already.
     """
     check_matrix("matrix", matrix)
-    decompose = partial(_svd, rank=check_integer("rank", rank, 0, min(matrix.shape[-2:])))
+    decompose = partial(
+        _svd, rank=check_integer("rank", rank, 0, min(matrix.shape[-2:])), check=check_finite
+    )
     return differentiable("signal_subspace", matrix, decompose, _svd_gradient)[0]
 
 
-def dominant_eigenvectors(hermitian: Tensor, rank: int) -> Tensor:
+def dominant_eigenvectors(hermitian: Tensor, rank: int, *, check_finite: bool = True) -> Tensor:
     """The eigenvectors of the `rank` largest eigenvalues, largest first: `[..., n, rank]`.
 
-    The gradient is as in `signal_subspace`.
+    The gradient and `check_finite` are as in `signal_subspace`.
     """
     check_square("hermitian", hermitian)
-    decompose = partial(_eigh, rank=check_integer("rank", rank, 0, hermitian.shape[-1]))
+    decompose = partial(
+        _eigh, rank=check_integer("rank", rank, 0, hermitian.shape[-1]), check=check_finite
+    )
     return differentiable("dominant_eigenvectors", hermitian, decompose, _eigh_gradient)[0]
 
 
@@ -50,7 +57,9 @@ def _resolution(values: Tensor) -> Tensor:
     return 8 * torch.finfo(values.dtype).eps * values.abs().amax(-1)[..., None, None]
 
 
-def _eigh(hermitian: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor]:
+def _eigh(hermitian: Tensor, rank: int, check: bool) -> tuple[Tensor, Tensor, Tensor]:
+    if check:
+        torchce.checks.check_finite(hermitian=hermitian)
     values, vectors = torch.linalg.eigh(hermitian)
     values, vectors = values.flip(-1), vectors.flip(-1)
     return vectors[..., :rank].clone(), values, vectors
@@ -61,7 +70,9 @@ def _eigh_gradient(grad: Tensor, values: Tensor, vectors: Tensor) -> Tensor:
     return (half + half.mH) / 2
 
 
-def _svd(matrix: Tensor, rank: int) -> tuple[Tensor, ...]:
+def _svd(matrix: Tensor, rank: int, check: bool) -> tuple[Tensor, ...]:
+    if check:
+        torchce.checks.check_finite(matrix=matrix)
     left, values, _ = torch.linalg.svd(matrix, full_matrices=False)
     return left[..., :rank].clone(), matrix, left, values
 

@@ -88,7 +88,9 @@ def _analog(basis: Tensor, vectors: Tensor, energy: Tensor, rf_chains: int) -> T
 
 def _principal(covariance: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """At most `count` leading eigenvectors and their values, with zeros past the rank."""
-    vectors = dominant_eigenvectors(covariance, min(count, covariance.shape[-1]))
+    vectors = dominant_eigenvectors(
+        covariance, min(count, covariance.shape[-1]), check_finite=False
+    )
     values = (vectors.conj() * (covariance @ vectors)).real.sum(-2)
     real = values > _RESOLUTION * values[..., :1].clamp_min(0)
     return vectors * real[..., None, :], values * real

@@ -1,6 +1,7 @@
 """The air, which stands between every scheme and the true channel."""
 
 import math
+import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -51,6 +52,14 @@ class Air:
         generator: torch.Generator | None = None,
     ) -> None:
         check_system(system)
+        # Only activation checkpointing runs a scheme inside a backward pass.
+        if generator is not None and torch._C._current_graph_task_id() != -1:
+            warnings.warn(
+                "activation checkpointing restores only the global generator. Unless this one is "
+                "seeded inside the checkpointed function, the noise is drawn anew and the gradient "
+                "is wrong; seed it there, or pass generator=None",
+                stacklevel=2,
+            )
         factors = channel if isinstance(channel, Factors) else factorise(channel, system)
         batch = check_integer("the number of links", len(factors.gain))
         self.system = system

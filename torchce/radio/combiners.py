@@ -3,17 +3,17 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchce.channel.steering import phasor
 from torchce.checks import check_choice, check_integer, check_shape
 from torchce.draw import seeded_draw
 from torchce.radio.phase_shifters import PhaseShifterNetwork
-from torchce.radio.state import hold
+from torchce.radio.state import Part, hold
 from torchce.system import End
 
 
-class HybridCombiner(nn.Module):
+class HybridCombiner(Part):
     """`W[m] = W_RF[m] W_BB[m]` in each slot `m`. Calling it returns `[slots, antennas, streams]`.
 
     Args:

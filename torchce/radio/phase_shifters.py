@@ -4,12 +4,12 @@ import math
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchce.channel.steering import phasor
 from torchce.checks import check_finite, check_integer
 from torchce.draw import seeded_draw
-from torchce.radio.state import hold
+from torchce.radio.state import Part, hold
 
 
 def straight_through(hard: Tensor, soft: Tensor) -> Tensor:
@@ -28,7 +28,7 @@ def analog_matrix(phases: Tensor, bits: int | None) -> Tensor:
     return phasor(phases) / math.sqrt(phases.shape[-2])
 
 
-class PhaseShifterNetwork(nn.Module):
+class PhaseShifterNetwork(Part):
     """An analog matrix with entries `exp(j phase) / sqrt(N)`, each phase on one of `2^bits` levels.
 
     Calling it returns the matrix, in the precision of its phases. The phases are hard going

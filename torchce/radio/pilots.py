@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchce.channel.steering import phasor
 from torchce.checks import check_shape
 from torchce.draw import Draw
-from torchce.radio.state import hold
+from torchce.radio.state import Part, hold
 
 
 class RandomPilots(nn.Module):
@@ -27,7 +27,7 @@ class RandomPilots(nn.Module):
         return baseband @ phasor(draw.phase(self.streams, self.symbols))
 
 
-class Pilots(nn.Module):
+class Pilots(Part):
     """One matrix `[RF chains, symbols]` for every link, fixed or learnable."""
 
     matrix: Tensor

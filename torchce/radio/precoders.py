@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchce.channel.steering import direction_to_steps
 from torchce.draw import Draw
 from torchce.radio.phase_shifters import PhaseShifterNetwork, analog_matrix
-from torchce.radio.state import hold
+from torchce.radio.state import Part, hold
 from torchce.system import End
 
 
@@ -43,7 +43,7 @@ class Precoder(nn.Module):
         return self.analog()[None]
 
 
-class MultiBeamPrecoder(nn.Module):
+class MultiBeamPrecoder(Part):
     """Shares the phase shifters among the fed-back directions, and steers each share.
 
     Whole RF chains go to the paths in turn (Case II). The phase shifters of the chains that are

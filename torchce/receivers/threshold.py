@@ -6,14 +6,15 @@ import torch
 from torch import Tensor, nn
 
 from torchce.checks import check_positive
-from torchce.radio.state import hold
+from torchce.linalg.precision import full_precision
+from torchce.radio.state import Part, hold
 
 _KNOTS_DB = range(-20, 31, 10)
 # How far, in log(statistic / threshold), the soft count takes to change its mind.
 _SOFTNESS = 0.3
 
 
-class Threshold(nn.Module):
+class Threshold(Part):
     """A multiple of the receiver's own default threshold, as a function of the SNR.
 
     Its log is a common level plus offsets at every 10 dB from -20 to 30 dB, linear between them and
@@ -33,6 +34,7 @@ class Threshold(nn.Module):
         hold(self, "level", level, learnable)
         hold(self, "offsets", level.new_zeros(len(_KNOTS_DB)), learnable)
 
+    @full_precision()
     def forward(self, snr_db: Tensor) -> Tensor:
         place = ((snr_db - _KNOTS_DB.start) / _KNOTS_DB.step).clamp(0, len(_KNOTS_DB) - 1)
         knots = torch.arange(len(_KNOTS_DB), device=snr_db.device)

@@ -83,6 +83,6 @@ def _leading(matrix: Tensor, rank: int) -> Tensor:
     """The leading left singular vectors of a tall real matrix, through its small Gram matrix."""
     precise = in_double(matrix.mT)
     gram = precise @ precise.mT
-    axes = dominant_eigenvectors(gram, rank).mT
+    axes = dominant_eigenvectors(gram, rank, check_finite=False).mT
     mix = inverse_root(axes @ gram @ axes.mT, 1e-14) @ axes
     return (mix.to(matrix.dtype) @ matrix.mT).mT

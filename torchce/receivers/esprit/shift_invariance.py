@@ -49,7 +49,7 @@ def _least_squares(gram: Tensor, rank: int) -> Tensor:
 
 def _total_least_squares(gram: Tensor, rank: int) -> Tensor:
     # The rows of [K_1 E, K_2 E] lie closest to the span of [I, Phi].
-    left, right = dominant_eigenvectors(gram, rank).mT.split(rank, -1)
+    left, right = dominant_eigenvectors(gram, rank, check_finite=False).mT.split(rank, -1)
     # A frequency of pi makes `left` singular. The nudge turns that pole into a large value.
     return solve(left + 1e-11 * identity_like(left), right)
 

@@ -21,11 +21,12 @@ def svd_subspace(y: Tensor, smoothing: Sequence[int], rank: int) -> Tensor:
     """The SVD of the smoothed matrix, as the paper states it."""
     window = math.prod(window_sizes(y.shape[1:-1], smoothing))
     links = max(_CHUNK_ENTRIES // (window * math.prod(smoothing) * y.shape[-1]), 1)
-    return torch.cat([signal_subspace(to_real(smooth(c, smoothing)), rank) for c in y.split(links)])
+    chunks = (to_real(smooth(chunk, smoothing)) for chunk in y.split(links))
+    return torch.cat([signal_subspace(chunk, rank, check_finite=False) for chunk in chunks])
 
 
 def covariance_subspace(y: Tensor, smoothing: Sequence[int], rank: int) -> Tensor:
     """The same subspace from the covariance, which is quick for a small grid."""
     parts = averaged_covariance(y.flatten(1, -2))
     smoothed = (smooth_covariance(part, y.shape[1:-1], smoothing) for part in parts)
-    return dominant_eigenvectors(covariance_to_real(*smoothed), rank)
+    return dominant_eigenvectors(covariance_to_real(*smoothed), rank, check_finite=False)

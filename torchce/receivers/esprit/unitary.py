@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from torchce.checks import as_samples, check_choice, check_finite, check_integer
+from torchce.linalg.precision import full_precision
 from torchce.receivers.esprit.diagonalisation import paired_frequencies
 from torchce.receivers.esprit.iteration import iterated_subspace
 from torchce.receivers.esprit.needs import identifiable_paths
@@ -44,6 +45,7 @@ class UnitaryESPRIT(nn.Module):
         self.smoothing = tuple(check_integer("each entry of smoothing", n) for n in smoothing)
         self.subspace, self.solver = subspace, solver
 
+    @full_precision()
     def forward(self, y: Tensor | np.ndarray, num_paths: Count) -> Tensor:
         """Estimates the frequencies of each link.
 

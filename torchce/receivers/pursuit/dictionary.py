@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchce.channel.steering import grid_sizes, wrap
+from torchce.linalg.precision import full_precision
 from torchce.system import System
 
 
@@ -48,6 +49,7 @@ class Dictionary:
         weight: One over each atom's energy, `[B, G_UD, G_BS]`.
     """
 
+    @full_precision()
     def __init__(self, system: System, combiner: Tensor, pilot: Tensor, oversampling: int) -> None:
         combiner = combiner.permute(0, 3, 1, 2)
         ud = _on_grid(combiner, system.ud_array, oversampling).conj()

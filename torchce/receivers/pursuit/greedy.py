@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchce.linalg.precision import full_precision
 from torchce.receivers.pursuit.dictionary import Dictionary
 from torchce.receivers.pursuit.shortlist import Shortlist
 from torchce.receivers.pursuit.stopping import StoppingRule
@@ -27,6 +28,7 @@ class Support(NamedTuple):
     gain: Tensor
 
 
+@full_precision()
 def pursue(dictionary: Dictionary, link: Tensor, samples: Tensor, rule: StoppingRule) -> Support:
     """Picks atoms one by one, and keeps the residual orthogonal to them by Gram-Schmidt.
 
