@@ -1,13 +1,17 @@
 """Which points a sweep has: its schemes, systems, path counts and SNRs."""
 
 import math
-from dataclasses import fields, replace
+from dataclasses import asdict, fields, replace
 from numbers import Real
 from typing import NamedTuple
 
 from torchce.checks import check_choice, check_integer
-from torchce.study.evaluation.config import EvaluateConfig, EvaluatedScheme, listed
-from torchce.study.schema import build_system
+from torchce.study.evaluation.config import (
+    EvaluateConfig,
+    EvaluatedChannels,
+    EvaluatedScheme,
+    listed,
+)
 from torchce.system import System
 
 METRICS = ("nmse", "spectral_efficiency", "parameters", "cost")
@@ -50,11 +54,19 @@ def chosen_schemes(config: EvaluateConfig) -> dict[str, EvaluatedScheme]:
 
 def chosen_systems(config: EvaluateConfig) -> dict[str, System]:
     """The system of each of `cases`, or the one system under an empty name."""
-    system, keys = build_system(config.system), [each.name for each in fields(System)]
-    for name, changes in config.cases.items():
+    keys, systems = [each.name for each in fields(System)], {}
+    for name, changes in (config.cases or {"": {}}).items():
         for key in changes:
-            check_choice(f"each key of cases.{name}", key, keys)
-    return {name: replace(system, **it) for name, it in (config.cases or {"": {}}).items()}
+            check_choice(f"each key of cases.{name}", key, [*keys, "cdl"])
+        # Built afresh, so that the defaults fit this case's own arrays.
+        own = {key: value for key, value in changes.items() if key in keys}
+        systems[name] = System(**asdict(config.system) | own)
+    return systems
+
+
+def chosen_channel(config: EvaluateConfig, case: str) -> EvaluatedChannels:
+    """`channel.*`, with the CDL model that the case names, if any."""
+    return replace(config.channel, cdl=config.cases.get(case, {}).get("cdl", config.channel.cdl))
 
 
 def chosen_metrics(config: EvaluateConfig) -> list[str]:

@@ -40,7 +40,8 @@ class Simulation:
         self.schemes, self.systems = plan.chosen_schemes(config), plan.chosen_systems(config)
         self.metrics, dtype = plan.chosen_metrics(config), choose_dtype(config.precision)
         self.channels = {
-            case: Channels(config.channel, system, dtype) for case, system in self.systems.items()
+            case: Channels(plan.chosen_channel(config, case), system, dtype)
+            for case, system in self.systems.items()
         }
         self._check()
         self._scorers = {
@@ -128,7 +129,7 @@ class Simulation:
     def _counts(self, case: str) -> list:
         channels = self.channels[case]
         if not isinstance(channels.stored, Paths):
-            return plan.chosen_counts(self.config) if channels.stored is None else [None]
+            return plan.chosen_counts(self.config) if channels.uses_num_paths else [None]
         counts = channels.stored.num_paths[channels.links(self.config.channel.split)]
         return [round(float(counts.double().mean()), 2)]
 

@@ -1,0 +1,13 @@
+# @package _global_
+# NMSE against SNR on 3GPP's CDL channels: two without a line of sight, and one with.
+estimators: [closed_loop, full_aperture, swomp, nomp, adaptive]
+channel:
+  model: cdl
+cases:
+  CDL-A: {cdl: A}
+  CDL-C: {cdl: C}
+  CDL-D: {cdl: D}
+snr_db: [-20, -10, 0]
+# The links of one model have the same clusters, and so differ little in their error.
+trials: 16
+batch_size: 8
