@@ -174,3 +174,22 @@ def test_a_file_that_appears_while_saving_is_kept(tmp_path):
         stream.write(b"mine")
         file.write_text("theirs")
     assert file.read_text() == "theirs" and list(tmp_path.iterdir()) == [file]
+
+
+def test_a_scheme_of_ones_own_loads_only_into_one(tmp_path):
+    saved, file = nn.Sequential(Level(3)), tmp_path / "a.ckpt"
+    nn.init.ones_(saved[0].level)
+    save_estimator(saved, file)
+    with pytest.raises(ValueError, match=r"a scheme of your own.*into="):
+        load_estimator(file)
+    assert same_weights(load_estimator(file, into=nn.Sequential(Level(3))), saved)
+
+
+def test_a_built_in_scheme_loads_only_into_its_like(small, tmp_path):
+    save_estimator(torchce.NOMP(small, overhead=9, learnable=True, seed=1), tmp_path / "a.ckpt")
+    with pytest.raises(ValueError, match="holds the scheme 'nomp', which a SWOMP is not"):
+        load_estimator(tmp_path / "a.ckpt", into=torchce.SWOMP(small))
+    with pytest.raises(ValueError, match="another design: it has overhead=9, not 8"):
+        load_estimator(tmp_path / "a.ckpt", into=torchce.NOMP(small, overhead=8))
+    loaded = load_estimator(tmp_path / "a.ckpt", into=torchce.NOMP(small, overhead=9))
+    assert same_weights(loaded, torchce.NOMP(small, overhead=9, seed=1))

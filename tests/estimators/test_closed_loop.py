@@ -128,12 +128,12 @@ def test_with_nothing_quantised_the_gradient_is_the_finite_difference(
 
     loss().backward()
     for name, parameter in estimator.named_parameters():
-        step = 1e-7 * parameter.grad / parameter.grad.norm()
+        step = 1e-6 * parameter.grad / parameter.grad.norm()
         with torch.no_grad():
             parameter += step
             above = loss()
             parameter -= 2 * step
-            slope = (above - loss()).item() / 2e-7
+            slope = (above - loss()).item() / 2e-6
             parameter += step
         assert slope == pytest.approx(parameter.grad.norm().item(), rel=tolerance), name
 

@@ -101,3 +101,21 @@ def test_an_export_replaces_nothing_unasked(small, tmp_path):
     assert file.read_text() == "earlier" and list(tmp_path.iterdir()) == [file]
     export_design(estimator, file, overwrite=True)
     assert read(file)["format_version"] == 1
+
+
+def test_the_codes_of_nomp_are_what_goes_on_the_air(small, rng, tmp_path):
+    estimator = torchce.NOMP(small, overhead=5)
+    export_design(estimator, tmp_path / "nomp.npz")
+    arrays = read(tmp_path / "nomp.npz")
+    (sent,) = estimator(torchce.sample_paths(small, 1, generator=rng), 0.0, rng).soundings
+    np.testing.assert_allclose(analog(arrays, "beams_combiner"), sent.combiner[0], atol=1e-6)
+    np.testing.assert_allclose(2 * analog(arrays, "beams_precoder"), sent.block[0], atol=1e-6)
+
+
+def test_any_module_is_exported_whole_under_names_that_matlab_takes(tmp_path):
+    long = "layer" * 14
+    model = nn.Sequential(nn.ModuleDict({f"{long}{n}": nn.Linear(1, 1) for n in range(2)}))
+    export_design(model, tmp_path / "own.mat")
+    arrays = read(tmp_path / "own.mat")
+    exported = sorted(float(value) for name, value in arrays.items() if name.startswith("x0_"))
+    assert exported == sorted(each.item() for each in model.parameters())

@@ -39,9 +39,39 @@ class Atoms(NamedTuple):
         frequencies = self.frequencies.take_along_dim(order[..., None], 1)
         return Atoms(frequencies, self.mask.gather(1, order))
 
-    def of(self, links: Tensor) -> "Atoms":
-        """Some of the links."""
-        return Atoms(self.frequencies[links], self.mask[links])
+    def joined(self, other: "Atoms") -> "Atoms":
+        """These, and then the `other` ones."""
+        frequencies = torch.cat([self.frequencies, other.frequencies], 1)
+        return Atoms(frequencies, torch.cat([self.mask, other.mask], 1))
+
+
+class _Pursuit(NamedTuple):
+    """The links that are still being searched.
+
+    Attributes:
+        links: Their places in the batch.
+        measured: Their samples.
+        atoms: Their paths so far.
+        fewest: How many paths each must have.
+        most: How many it may have.
+        residual: What the paths leave of the samples.
+    """
+
+    links: Tensor
+    measured: Measurements
+    atoms: Atoms
+    fewest: Tensor
+    most: Tensor
+    residual: Tensor
+
+    def only(self, chosen: Tensor) -> "_Pursuit | None":
+        """The links for which `chosen` is true, or `None` if there is none."""
+        at = chosen.nonzero()[:, 0]
+        if len(at) in (0, len(chosen)):
+            return self if len(at) else None
+        atoms = Atoms(self.atoms.frequencies[at], self.atoms.mask[at])
+        rest = (each[at] for each in (self.fewest, self.most, self.residual))
+        return _Pursuit(self.links[at], self.measured[at], atoms, *rest)
 
 
 @dataclass(frozen=True)
@@ -66,86 +96,77 @@ class Search:
 
         Args:
             measured: The samples.
-            start: Paths that are known already, if any.
+            start: Paths that are known already, if any. They stand for the first pass.
             count: The number of paths of each link, `[B]`, if it is told.
 
         Returns:
             The paths, and the candidates that each link's last pass left out, the best first.
         """
-        everything, batch, noise_power = measured, len(measured), measured.noise_power
-        links = torch.arange(batch, device=noise_power.device)
+        like = measured.noise_power
+        links = torch.arange(len(measured), device=like.device)
         fewest = torch.zeros_like(links) if count is None else count
         most = torch.full_like(links, self.max_paths) if count is None else count + _SPARE
         width = int(most.max())
-        weak = replace(_WEAK, delays=self.delays)
-        scans = [_STRONG, weak] if start is None else [weak]
-        found, left_out = _blank(noise_power, width), _blank(noise_power, _MOST_LEFT_OUT)
+        found, left_out = _blank(like, width), _blank(like, _MOST_LEFT_OUT)
+        everything = _Pursuit(links, measured, _blank(like, 0), fewest, most, measured.samples)
 
-        atoms, residual = _blank(noise_power, 0), measured.samples
-        if start is not None:
-            atoms, residual = self._settle(measured, start.packed(), _EARLY_STEPS, fewest, most)
-            _store(found, links, atoms)
-        cost = energy(residual, 2)
-        for number in range(width + len(scans)):
-            scan, steps = (
-                (scans[number], _EARLY_STEPS) if number < len(scans) else (_RICH, _LATER_STEPS)
-            )
-            candidates, accepted, distinct = find_candidates(
-                measured, residual, scan, self.threshold
-            )
-            held = atoms.mask.sum(1, keepdim=True)
-            place = held + torch.arange(accepted.shape[1], device=held.device)
-            accepted = accepted | (place < fewest[links, None])
-            _store(left_out, links, Atoms(candidates, distinct & ~accepted).packed())
-            atoms = Atoms(
-                *(torch.cat(it, 1) for it in zip(atoms, (candidates, accepted), strict=True))
-            )
-            # A link in which the first pass finds nothing may still have a weak path.
-            going = (accepted.any(1) | (number + 1 < len(scans))).nonzero()[:, 0]
-            if not len(going):
+        if start is None:
+            first = self._settle(self._extend(everything, _STRONG)[0], _EARLY_STEPS)
+        else:
+            first = self._settle(everything._replace(atoms=start), _EARLY_STEPS)
+        _store(found, links, first.atoms)
+
+        pursuit: _Pursuit | None = first
+        scan, steps = replace(_WEAK, delays=self.delays), _EARLY_STEPS
+        for _ in range(2 * width):
+            if pursuit is None:
                 break
-            measured, links, cost, atoms = (
-                measured[going],
-                links[going],
-                cost[going],
-                atoms.of(going),
-            )
+            pursuit = self._pass(pursuit, scan, steps, found, left_out)
+            scan, steps = _RICH, _LATER_STEPS
 
-            atoms, residual = self._settle(
-                measured, atoms.packed(), steps, fewest[links], most[links]
-            )
-            _store(found, links, atoms)
-            held, earlier, cost = atoms.mask.sum(1), cost, energy(residual, 2)
-            # Refitting alone takes about a noise power a path off the cost, and is no progress.
-            progress = earlier - cost > (self.threshold / 2 + held) * measured.noise_power
-            open_ = (progress & (held < most[links])) | (held < fewest[links])
-            going = (open_ | (number + 1 < len(scans))).nonzero()[:, 0]
-            if not len(going):
-                break
-            measured, links, cost, atoms = (
-                measured[going],
-                links[going],
-                cost[going],
-                atoms.of(going),
-            )
-            residual = residual[going]
-
-        most = most if count is None else count
-        closed, _ = self._settle(everything, found.packed(), _CLOSING_STEPS, fewest, most)
+        closing = everything._replace(atoms=found, most=most if count is None else count)
+        atoms = self._settle(closing, _CLOSING_STEPS).atoms
         if count is not None:
-            closed = Atoms(refit(everything, *closed, _CLOSING_STEPS), closed.mask)
-        return closed, left_out.packed()
+            atoms = Atoms(refit(measured, *atoms, _CLOSING_STEPS), atoms.mask)
+        return atoms, left_out.packed()
 
-    def _settle(
-        self, measured: Measurements, atoms: Atoms, steps: int, fewest: Tensor, most: Tensor
-    ) -> tuple[Atoms, Tensor]:
-        """Refits the paths and drops the spare ones. Returns the rest, and their residual."""
-        fit = fit_gains(measured, refit(measured, *atoms, steps), atoms.mask)
-        mask = prune(fit, _KEEP * self.threshold * measured.noise_power, fewest, most)
-        if torch.equal(mask, atoms.mask):
-            return Atoms(fit.frequencies, mask), fit.residual
-        kept = Atoms(fit.frequencies, mask).packed()
-        return kept, fit_gains(measured, *kept).residual
+    def _pass(
+        self, pursuit: _Pursuit, scan: Scan, steps: int, found: Atoms, left_out: Atoms
+    ) -> _Pursuit | None:
+        """One pass, noted in `found` and `left_out`. Returns the links that are worth another."""
+        extended, rejected = self._extend(pursuit, scan)
+        _store(left_out, pursuit.links, rejected.packed())
+        grown = extended.only(extended.atoms.mask.sum(1) > pursuit.atoms.mask.sum(1))
+        if grown is None:
+            return None
+        settled = self._settle(grown, steps)
+        _store(found, settled.links, settled.atoms)
+        held, noise_power = settled.atoms.mask.sum(1), settled.measured.noise_power
+        gained = (energy(grown.residual, 2) - energy(settled.residual, 2)) / noise_power
+        # Refitting alone takes about a noise power a path off the residual, and is no progress.
+        progress = gained > self.threshold / 2 + held
+        return settled.only((progress & (held < settled.most)) | (held < settled.fewest))
+
+    def _extend(self, pursuit: _Pursuit, scan: Scan) -> tuple[_Pursuit, Atoms]:
+        """Adds the candidates that are accepted or needed. Returns the others too."""
+        candidates, accepted, distinct = find_candidates(
+            pursuit.measured, pursuit.residual, scan, self.threshold
+        )
+        missing = pursuit.fewest - pursuit.atoms.mask.sum(1)
+        accepted |= torch.arange(accepted.shape[1], device=missing.device) < missing[:, None]
+        extended = pursuit._replace(atoms=pursuit.atoms.joined(Atoms(candidates, accepted)))
+        return extended, Atoms(candidates, distinct & ~accepted)
+
+    def _settle(self, pursuit: _Pursuit, steps: int) -> _Pursuit:
+        """Refits all paths, and drops the spare ones."""
+        measured, (frequencies, mask) = pursuit.measured, pursuit.atoms.packed()
+        fit = fit_gains(measured, refit(measured, frequencies, mask, steps), mask)
+        worthwhile = _KEEP * self.threshold * measured.noise_power
+        atoms = Atoms(fit.frequencies, prune(fit, worthwhile, pursuit.fewest, pursuit.most))
+        if not torch.equal(atoms.mask, mask):
+            atoms = atoms.packed()
+            fit = fit_gains(measured, *atoms)
+        return pursuit._replace(atoms=atoms, residual=fit.residual)
 
 
 def _blank(like: Tensor, width: int) -> Atoms:
