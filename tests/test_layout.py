@@ -30,6 +30,13 @@ def test_imports_run_one_way():
             assert package != "torchce" or (names and names[0] in allowed), f"{file}: {names}"
 
 
+def test_neither_command_uses_the_others_code():
+    for folder in ("scoring", "training", "evaluation"):
+        others = tuple(f"torchce.study.{each}." for each in {"training", "evaluation"} - {folder})
+        for file in (ROOT / "torchce" / "study" / folder).glob("*.py"):
+            assert not [name for name in imported(file) if name.startswith(others)], file
+
+
 def test_importing_the_package_loads_no_framework():
     heavy = "{'lightning', 'hydra', 'omegaconf', 'matplotlib', 'tensorboard', 'h5py'}"
     code = f"import sys, torchce; print(sorted({heavy} & set(sys.modules)))"

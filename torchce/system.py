@@ -180,27 +180,6 @@ class System:
         """The phase step between subcarriers for each second of delay, in radians."""
         return -2 * math.pi * self.bandwidth / self.subcarriers
 
-    def check_paths(self, name: str, count: int) -> None:
-        """Refuses a number of paths that the two ends cannot identify or pair."""
-        downlink = identifiable_paths(
-            self.ud_sub_array, self.downlink_smoothing, self.subcarriers * self.downlink_symbols
-        )
-        uplink = identifiable_paths(
-            (self.subcarriers, *self.bs_sub_array),
-            (self.subcarrier_shifts, *self.uplink_smoothing),
-            self.uplink_symbols,
-        )
-        if count > min(downlink, uplink):
-            raise ValueError(
-                f"{name}={count} is more paths than can be identified: the UD resolves at most "
-                f"{downlink} and the BS {uplink}; lower it, or use larger sub-arrays"
-            )
-        if count > 1 and self.uplink_symbols == 1:
-            raise ValueError(
-                f"uplink_symbols=1 cannot pair {name}={count} paths, because every pairing fits "
-                f"one symbol equally well; use uplink_symbols of at least 2, or {name}=1"
-            )
-
     @property
     def _prefix(self) -> int:
         return self.cyclic_prefix or max(self.subcarriers // 4, 1)
@@ -291,13 +270,6 @@ def check_system(system: object) -> None:
     """Refuses anything else in a `System`'s place, as when arguments are out of order."""
     if not isinstance(system, System):
         raise TypeError(f"system must be a torchce.System, got {type(system).__name__}")
-
-
-def identifiable_paths(sizes: Sequence[int], smoothing: Sequence[int], snapshots: int) -> int:
-    """The most paths that unitary ESPRIT resolves on a grid of `sizes` under `smoothing`."""
-    window = [size - shifts + 1 for size, shifts in zip(sizes, smoothing, strict=True)]
-    equations = min(math.prod(window) // size * (size - 1) for size in window)
-    return min(equations, 2 * snapshots * math.prod(smoothing))
 
 
 def _check_pair(name: str, value: Any, check: Callable) -> tuple:

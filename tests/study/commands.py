@@ -6,7 +6,7 @@ from unittest import mock
 
 from tests.study.training.parts import TINY, TINY_SYSTEM
 from torchce.study import evaluate, train
-from torchce.study.evaluation.results import read_results
+from torchce.study.scoring.results import read_results
 
 QUICK = [*TINY_SYSTEM, "trials=4", "num_paths=2", "workers=1", "device=cpu"]
 

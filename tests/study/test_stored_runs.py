@@ -12,7 +12,7 @@ import pytest
 from tests.study.commands import column, evaluating, typed
 from tests.study.training.parts import TINY_SYSTEM
 from torchce.study import evaluate, train
-from torchce.study.evaluation.results import read_results
+from torchce.study.scoring.results import read_results
 
 SHARED = [*TINY_SYSTEM, "num_paths=2", "device=cpu", "snr_db=[0,10]", "batch_size=4"]
 EVALUATION = [*SHARED, "trials=8", "workers=1", "estimators=[closed_loop,omp]"]

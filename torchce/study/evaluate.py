@@ -7,9 +7,9 @@ from torchce.study.evaluation.complexity import run_complexity
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.merge import run_merge
 from torchce.study.evaluation.report import X_AXES
-from torchce.study.evaluation.results import Row
 from torchce.study.evaluation.sweep import run_sweep
 from torchce.study.limits import check_sizes
+from torchce.study.scoring.results import Row
 
 _STUDIES = {"sweep": run_sweep, "beams": run_beams, "complexity": run_complexity}
 

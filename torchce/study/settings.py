@@ -23,3 +23,18 @@ def changed_keys(before: Settings, now: Settings, free: Collection[str] = ()) ->
     keys = [key for key in before | now if key.partition(".")[0] not in free]
     changed = [key for key in keys if before.get(key) != now.get(key)]
     return sorted(changed, key=lambda key: key.count("."))
+
+
+def listed(name: str, value: Any, *, required: bool = True) -> list:
+    """One value, a list or nothing, as a list without repeats."""
+    values = [] if value is None else value if isinstance(value, list) else [value]
+    if (required and not values) or any(isinstance(each, list | dict) for each in values):
+        raise ValueError(f"{name} must be one value or a list such as [a,b], got {value!r}")
+    return list(dict.fromkeys(values))
+
+
+def spelt(value: Any) -> str:
+    """A value as the command line takes it."""
+    if isinstance(value, tuple | list):
+        return f"[{','.join(map(spelt, value))}]"
+    return "null" if value is None else str(value)

@@ -1,17 +1,19 @@
 """The training command."""
 
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
 from torchce.study.command import Command
 from torchce.study.limits import check_sizes
 from torchce.study.training.config import TrainConfig
 
-# A file's links have their own angles, so an experiment's sector gives way to `channel.file`.
-OmegaConf.register_new_resolver(
-    "torchce_sector",
-    lambda file, sector_deg: sector_deg if file is None else TrainConfig().channel.sector_deg,
-    replace=True,
-)
+
+def _sector(file: str | None, sector_deg: float, *, _root_: DictConfig) -> float:
+    """An experiment's sector gives way to a file or a CDL model, which have their own angles."""
+    has_sector = file is None and _root_.channel.model != "cdl"
+    return sector_deg if has_sector else TrainConfig().channel.sector_deg
+
+
+OmegaConf.register_new_resolver("torchce_sector", _sector, replace=True)
 
 
 def train(config: TrainConfig) -> None:

@@ -8,8 +8,8 @@ import torch
 
 from torchce.study.command import config_folder
 from torchce.study.evaluate import COMMAND, main
-from torchce.study.evaluation.results import read_results
 from torchce.study.evaluation.simulation import Simulation
+from torchce.study.scoring.results import read_results
 from torchce.study.settings import flatten
 
 ROOT = Path(__file__).parents[3]

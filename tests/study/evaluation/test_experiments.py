@@ -45,8 +45,10 @@ def test_fig7_has_a_curve_for_each_snr(run, monkeypatch):
         assert len(axes.lines) == len(axes.collections) == 4
 
 
-def test_fig4_steers_the_whole_array_at_a_single_path(tmp_path):
+@pytest.mark.parametrize("spacing", ["[0.5,0.5]", "[0.3,0.7]"])
+def test_fig4_steers_the_whole_array_at_a_single_path(tmp_path, spacing):
     single = ["experiment=fig4", "num_paths=1", "system.phase_bits=null", f"out={tmp_path}"]
+    single.append(f"system.ud_spacing={spacing}")
     rows = evaluate(COMMAND.compose(single))
     gains = {row["panel"]: row["gain_db"] for row in rows if row["path"]}
     assert gains["Multi-beam, 8 x 8"] == pytest.approx(10 * math.log10(64))

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchce.study.evaluation.results import read_results, write_results
+from torchce.study.scoring.results import read_results, write_results
 
 VERSION_1 = Path(__file__).with_name("results_v1.csv")
 

@@ -8,8 +8,8 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchce
-from torchce.study.evaluation.results import read_results
 from torchce.study.evaluation.simulation import Simulation
+from torchce.study.scoring.results import read_results
 
 OWN = """
 import torch, torchce

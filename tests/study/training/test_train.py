@@ -69,10 +69,12 @@ def test_every_experiment_moves_the_parts_that_it_names(run, experiment):
     assert experiment in (config_folder() / "train" / "config.yaml").read_text()
 
 
-def test_an_experiments_sector_gives_way_to_a_file():
+def test_an_experiments_sector_gives_way_to_a_file_and_to_cdl():
     assert COMMAND.compose(["experiment=joint"]).channel.sector_deg == 20
     config = COMMAND.compose(["experiment=joint", "channel.file=sample"])
     assert Channels(config.channel, torchce.System()).report is not None
+    config = COMMAND.compose(["experiment=joint", "channel.model=cdl"])
+    assert "CDL-A" in str(Channels(config.channel, torchce.System()))
 
 
 # An old Matplotlib calls pyparsing by deprecated names.

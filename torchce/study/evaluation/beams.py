@@ -6,25 +6,26 @@ import torch
 from torch import Tensor
 
 from torchce.channel.sampling import sample_paths
-from torchce.channel.steering import angles_to_direction, steering
+from torchce.channel.steering import angles_to_direction, array_response
 from torchce.draw import Draw
 from torchce.radio.precoders import MultiBeamPrecoder, RandomPrecoder
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.figures import new_figure, save
 from torchce.study.evaluation.plan import chosen_counts, chosen_sizes
 from torchce.study.evaluation.record import new_folder, write_record
-from torchce.study.evaluation.results import RESULTS, Row, write_results
-from torchce.study.evaluation.tables import table
 from torchce.study.folders import final
 from torchce.study.schema import build_system
+from torchce.study.scoring.results import RESULTS, Row, write_results
+from torchce.study.scoring.tables import table
 from torchce.study.seeds import generator_for
+from torchce.system import End
 
 _STEP_DEG = 1.5
 
 
-def beam_gain(precoder: Tensor, array: tuple[int, int], direction: Tensor) -> Tensor:
+def beam_gain(precoder: Tensor, end: End, direction: Tensor) -> Tensor:
     """The gain over an isotropic antenna of `F_RF [antennas, chains]` in directions `[N, 2]`."""
-    sent = steering(direction, array).mT @ precoder
+    sent = array_response(direction, end).mT @ precoder
     return sent.abs().square().sum(-1) / precoder.abs().square().sum()
 
 
@@ -48,7 +49,7 @@ def run_beams(config: EvaluateConfig) -> list[Row]:
     for name, kind, size in designs + [("Multi-beam", MultiBeamPrecoder, size) for size in sizes]:
         end = system.ud._replace(array=(size, size))
         precoder = kind(end, system.phase_bits)(draw, paths.ud, paths.mask)[0]
-        gain = beam_gain(precoder, end.array, angles_to_direction(angles.deg2rad()))
+        gain = beam_gain(precoder, end, angles_to_direction(angles.deg2rad()))
         panels[f"{name}, {size} x {size}"] = 10 * gain.log10()
     rows = [
         {

@@ -1,17 +1,19 @@
 """Operation counts against the number of paths and the size of the arrays (Fig. 9)."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 
 from torchce.checks import check_integer
 from torchce.metrics.complexity import closed_loop_cost, omp_cost, swomp_cost
+from torchce.receivers.esprit.needs import downlink_problem, uplink_problem
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.figures import LEGEND, literal, new_figure, save, styles
 from torchce.study.evaluation.plan import chosen_counts, chosen_sizes
 from torchce.study.evaluation.record import new_folder, write_record
-from torchce.study.evaluation.results import RESULTS, Row, write_results
-from torchce.study.evaluation.tables import table
 from torchce.study.folders import final
 from torchce.study.schema import build_system
+from torchce.study.scoring.results import RESULTS, Row, write_results
+from torchce.study.scoring.tables import table
+from torchce.system import System
 
 _COSTS = {"closed_loop": closed_loop_cost, "swomp": swomp_cost, "omp": omp_cost}
 
@@ -21,11 +23,14 @@ def run_complexity(config: EvaluateConfig) -> list[Row]:
     system, fixed = build_system(config.system), check_integer("array_paths", config.array_paths)
     settings = [("num_paths", system, count) for count in sorted(chosen_counts(config))]
     for size in sorted(chosen_sizes(config)):
-        square = replace(system, bs_array=(size, size), ud_array=(size, size))
+        square = System(
+            **asdict(config.system) | {"bs_array": (size, size), "ud_array": (size, size)}
+        )
         settings.append(("bs_antennas", square, fixed))
     rows: list[Row] = []
     for panel, each, count in settings:
-        each.check_paths("num_paths", count)
+        for problem in (downlink_problem, uplink_problem):
+            problem(each).check_paths("num_paths", count)
         for name, formula in _COSTS.items():
             cost = formula(each, count)
             point = {"estimator": name, "num_paths": count, "bs_antennas": each.bs.antennas}

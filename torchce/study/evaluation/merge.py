@@ -7,15 +7,15 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from torchce.study.evaluation.config import EvaluateConfig, listed, spelt
+from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.plan import Point, point_of
 from torchce.study.evaluation.record import FREE, new_folder, read_settings
 from torchce.study.evaluation.report import report
-from torchce.study.evaluation.results import RESULTS, Row, read_results, write_results
 from torchce.study.folders import EVALUATION, RECORD, check_folder, final
 from torchce.study.jobs import job_folders
 from torchce.study.mistakes import briefly
-from torchce.study.settings import Settings
+from torchce.study.scoring.results import RESULTS, Row, read_results, write_results
+from torchce.study.settings import Settings, listed, spelt
 
 # Keys whose values the rows already tell apart.
 _AXES = ("estimators", "add", "snr_db", "num_paths", "cases", "metrics", "contents")

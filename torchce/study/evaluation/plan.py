@@ -6,12 +6,9 @@ from numbers import Real
 from typing import NamedTuple
 
 from torchce.checks import check_choice, check_integer
-from torchce.study.evaluation.config import (
-    EvaluateConfig,
-    EvaluatedChannels,
-    EvaluatedScheme,
-    listed,
-)
+from torchce.study.evaluation.config import EvaluateConfig, EvaluatedChannels
+from torchce.study.scoring.catalogue import EvaluatedScheme
+from torchce.study.settings import listed
 from torchce.system import System
 
 METRICS = ("nmse", "spectral_efficiency", "parameters", "cost")

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from torchce.study.evaluation.figures import LEGEND, literal, new_figure, save, styles
-from torchce.study.evaluation.quantities import QUANTITIES, STATISTICS, Quantity
-from torchce.study.evaluation.results import Row
+from torchce.study.scoring.quantities import QUANTITIES, STATISTICS, Quantity
+from torchce.study.scoring.results import Row
 
 _AXES = {"snr_db": "SNR (dB)", "num_paths": "Number of paths $L$"}
 _MOST_COLUMNS = 4

@@ -11,10 +11,11 @@ import yaml
 
 from torchce.channel.paths import Paths
 from torchce.saving import new_file
-from torchce.study.evaluation.config import EvaluateConfig, EvaluatedScheme
-from torchce.study.evaluation.results import RESULTS, Row, read_results
+from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.simulation import Simulation
 from torchce.study.folders import EVALUATION, RECORD, check_empty, claim, final
+from torchce.study.scoring.catalogue import EvaluatedScheme
+from torchce.study.scoring.results import RESULTS, Row, read_results
 from torchce.study.settings import Settings, changed_keys, flatten
 
 # Keys that change no number.

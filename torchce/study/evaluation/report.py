@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from torchce.study.evaluation.plots import plot_metric
-from torchce.study.evaluation.results import RESULTS, Row
-from torchce.study.evaluation.tables import results_table
 from torchce.study.evaluation.tensorboard import write_curves
 from torchce.study.folders import final
+from torchce.study.scoring.results import RESULTS, Row
+from torchce.study.scoring.tables import results_table
 
 X_AXES = ("auto", "snr_db", "num_paths")
 

@@ -13,12 +13,12 @@ from torchce.checks import check_choice, check_integer
 from torchce.study.channels import Channels
 from torchce.study.command import choose_device, choose_dtype
 from torchce.study.evaluation import plan
-from torchce.study.evaluation.comparison import build_comparable
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.plan import Point
-from torchce.study.evaluation.scores import Scores
 from torchce.study.schema import options_of
-from torchce.study.scorer import Scheme, Scorer
+from torchce.study.scoring.comparison import build_comparable
+from torchce.study.scoring.scorer import Scheme, Scorer
+from torchce.study.scoring.scores import Scores
 from torchce.study.seeds import generator_for
 from torchce.study.splits import SPLITS
 

@@ -9,15 +9,16 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
-from torchce.study.evaluation.config import EvaluateConfig, built_in_schemes
+from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.plan import Point, point_of
 from torchce.study.evaluation.record import describe, finished_rows, holds_record, write_record
 from torchce.study.evaluation.report import report
-from torchce.study.evaluation.results import RESULTS, Row, write_results
-from torchce.study.evaluation.scores import Scores
 from torchce.study.evaluation.simulation import Simulation
 from torchce.study.evaluation.workers import count_workers, run_batches
 from torchce.study.folders import EVALUATION, claim, final, how_to_carry_on
+from torchce.study.scoring.catalogue import built_in_schemes
+from torchce.study.scoring.results import RESULTS, Row, write_results
+from torchce.study.scoring.scores import Scores
 
 
 def run_sweep(config: EvaluateConfig) -> list[Row]:

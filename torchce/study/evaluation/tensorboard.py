@@ -7,8 +7,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchce.study.evaluation.quantities import QUANTITIES, STATISTICS
-from torchce.study.evaluation.results import Row
+from torchce.study.scoring.quantities import QUANTITIES, STATISTICS
+from torchce.study.scoring.results import Row
 
 
 def write_curves(rows: Sequence[Row], x_axis: str, folder: Path) -> None:

@@ -20,8 +20,8 @@ from torch import Tensor
 
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.plan import Point
-from torchce.study.evaluation.scores import Scores
 from torchce.study.evaluation.simulation import Simulation
+from torchce.study.scoring.scores import Scores
 
 _MOST_WORKERS = 8
 # Starting a process takes about as long as so many batches.

@@ -14,7 +14,7 @@ from torchce.radio.pilots import Pilots
 from torchce.radio.precoders import MultiBeamPrecoder
 from torchce.receivers.threshold import Threshold
 from torchce.study.mistakes import ReportedElsewhere
-from torchce.study.scorer import Scheme
+from torchce.study.scoring.scorer import Scheme
 from torchce.study.training.trials import Trials
 
 _KINDS: dict[type, str] = {

@@ -9,7 +9,7 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from tqdm import tqdm
 
-from torchce.study.scorer import Scheme
+from torchce.study.scoring.scorer import Scheme
 from torchce.study.training.board import Board
 from torchce.study.training.config import LEARNED, START
 from torchce.study.training.folder import Folder, open_folder

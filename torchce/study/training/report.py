@@ -1,7 +1,7 @@
 """Scores in decibels, and the rows of the final test."""
 
-from torchce.study.evaluation.results import Row
-from torchce.study.scorer import Scheme
+from torchce.study.scoring.results import Row
+from torchce.study.scoring.scorer import Scheme
 from torchce.study.training.config import LEARNED
 from torchce.study.training.trials import Scores, Trials
 

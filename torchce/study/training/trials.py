@@ -12,7 +12,7 @@ from torchce.estimators.estimate import Estimate
 from torchce.radio.sounding import Sounding
 from torchce.study.channels import Batch, Channels
 from torchce.study.command import choose_dtype
-from torchce.study.scorer import Scheme, Scorer
+from torchce.study.scoring.scorer import Scheme, Scorer
 from torchce.study.seeds import generator_for, seed_for
 from torchce.study.training.config import HeldOut, TrainConfig
 from torchce.system import System

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from torchce.study.evaluation.quantities import QUANTITIES, Quantity
-from torchce.study.evaluation.results import Row
+from torchce.study.scoring.quantities import QUANTITIES, Quantity
+from torchce.study.scoring.results import Row
 
 _PLAIN = {
     "parameters": ("count_exact",),

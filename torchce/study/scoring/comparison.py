@@ -8,8 +8,9 @@ from torch import nn
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.omp import OMP, SWOMP
 from torchce.metrics.complexity import closed_loop_cost, omp_cost, swomp_cost
-from torchce.study.evaluation.config import EvaluatedScheme, spelt
 from torchce.study.schemes import build_scheme
+from torchce.study.scoring.catalogue import EvaluatedScheme
+from torchce.study.settings import spelt
 from torchce.system import System
 
 # What makes two schemes see the same channel at the same power.

@@ -1,0 +1,1 @@
+"""What both commands share: schemes by name, their scores, and the rows and tables of those."""

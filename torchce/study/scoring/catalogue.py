@@ -1,0 +1,54 @@
+"""The schemes that both commands know by name."""
+
+from dataclasses import dataclass
+
+from torchce.estimators.adaptive import AdaptiveEstimator
+from torchce.estimators.nomp import NOMP
+from torchce.estimators.omp import OMP, SWOMP
+from torchce.study.schema import DesignConfig, SchemeConfig, options_of
+
+
+@dataclass
+class EvaluatedScheme(SchemeConfig):
+    """An estimator, and how it appears in the results.
+
+    Attributes:
+        label: Its name in a plot's legend; its key by default.
+        trials: Run it on only so many of a point's first channels.
+        score: Its `"estimate"`, the Cramér-Rao `"bound"` of its training, or `"perfect"` knowledge.
+    """
+
+    label: str | None = None
+    trials: int | None = None
+    score: str = "estimate"
+
+
+def built_in_schemes() -> dict[str, EvaluatedScheme]:
+    def loop(
+        label: str, known: bool = False, score: str = "estimate", **design: str
+    ) -> EvaluatedScheme:
+        parts = DesignConfig(**design)
+        return EvaluatedScheme(label=label, known_count=known, score=score, design=parts)
+
+    def whole(label: str, kind: type, score: str = "estimate") -> EvaluatedScheme:
+        model = {"_target_": f"torchce.{kind.__name__}"} | options_of(kind)
+        return EvaluatedScheme(label=label, model=model, score=score)
+
+    aperture = "full_aperture"
+    return {
+        "closed_loop": loop("Closed loop"),
+        "known_count": loop("Closed loop, known L", known=True),
+        "random_uplink": loop("Closed loop, random uplink", uplink_precoder="random"),
+        "centred_count": loop("Closed loop, centred count", count="centred"),
+        "full_aperture": loop("Full aperture", receiver=aperture),
+        "full_aperture_known_count": loop("Full aperture, known L", True, receiver=aperture),
+        "nomp": whole("NOMP", NOMP),
+        "adaptive": whole("Adaptive loop", AdaptiveEstimator),
+        "swomp": whole("SW-OMP", SWOMP),
+        "omp": whole("OMP", OMP),
+        "bound": loop("CRB, closed loop", True, "bound"),
+        "full_aperture_bound": loop("CRB, full aperture", True, "bound", receiver=aperture),
+        "nomp_bound": whole("CRB, NOMP", NOMP, "bound"),
+        "adaptive_bound": whole("CRB, adaptive loop", AdaptiveEstimator, "bound"),
+        "perfect": loop("Perfect knowledge", score="perfect"),
+    }
