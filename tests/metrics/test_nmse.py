@@ -1,7 +1,10 @@
+import warnings
+from dataclasses import replace
+
 import pytest
 import torch
 
-from torchce import nmse, sample_paths
+from torchce import nmse, sample_paths, spectral_efficiency
 
 
 @pytest.mark.parametrize("dense", [(0, 0), (0, 1), (1, 0), (1, 1)])
@@ -29,3 +32,14 @@ def test_batches_of_different_sizes_are_refused(small, rng):
     paths = sample_paths(small, 2, 2, generator=rng)
     with pytest.raises(ValueError, match="estimate has 1 links but channel has 2"):
         nmse(paths[0], paths, small)
+
+
+def test_only_the_true_channel_is_warned_of(small, rng):
+    channel = sample_paths(small, 2, generator=rng)
+    late = replace(channel, delay=channel.delay + 1.5 * small.max_delay)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        nmse(late, channel.frequency_response(small), small)
+        spectral_efficiency(late, channel, small, 0.0)
+    with pytest.warns(UserWarning, match="cyclic prefix"):
+        spectral_efficiency(channel, late, small, 0.0)

@@ -59,17 +59,20 @@ class Factored(Protocol):
 Channel = Factored | Tensor | np.ndarray
 
 
-def factorise(channel: Channel, system: System, dtype: torch.dtype | None = None) -> Factors:
+def factorise(
+    channel: Channel, system: System, dtype: torch.dtype | None = None, *, warn: bool = True
+) -> Factors:
     """The factors of any channel. A dense `H` is its own left factor.
 
-    It warns of a channel that plainly contradicts the system.
+    It warns of a channel that plainly contradicts the system. `warn=False` is for an estimate,
+    which may look like anything when the noise is strong.
     """
-    if isinstance(channel, Factored):
-        warn_of_layout(channel, system)
-        return channel.factors(system, dtype)
-    dense = as_dense(channel, system)
-    warn_of_layout(dense, system)
-    dense = dense.to(dtype or dense.dtype)
+    checked = channel if isinstance(channel, Factored) else as_dense(channel, system)
+    if warn:
+        warn_of_layout(checked, system)
+    if isinstance(checked, Factored):
+        return checked.factors(system, dtype)
+    dense = checked.to(dtype or checked.dtype)
     batch, subcarriers, _, antennas = dense.shape
     identity = torch.eye(antennas, dtype=dense.dtype, device=dense.device)
     ones = dense.new_ones(()).expand(batch, subcarriers, antennas)

@@ -48,7 +48,7 @@ def spectral_efficiency(
     if not (noise_power > 0).all():
         raise ValueError("snr_db must be finite: without noise, spectral efficiency is infinite")
 
-    rate = _rate(factorise(estimate, system), true, system, noise_power, streams)
+    rate = _rate(factorise(estimate, system, warn=False), true, system, noise_power, streams)
     if isinstance(estimate, RelaxedPaths):
         with torch.no_grad():
             other = _rate(estimate.neighbour.factors(system), true, system, noise_power, streams)

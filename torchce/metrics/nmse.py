@@ -56,7 +56,7 @@ def _inner(a: Factors, b: Factors) -> Tensor:
 
 def _dense_energies(estimate: Channel, channel: Channel, system: System) -> tuple[Tensor, Tensor]:
     """The energies of the error and of the channel, a few subcarriers at a time to save memory."""
-    found, true = (factorise(each, system) for each in (estimate, channel))
+    found, true = factorise(estimate, system, warn=False), factorise(channel, system)
     _check_links(len(found.gain), len(true.gain))
     true = true.at(found.subcarriers)
     error = energy = true.gain.new_zeros((), dtype=torch.float64)
