@@ -14,6 +14,7 @@ from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.design import Design
 from torchce.estimators.estimate import Estimate
 from torchce.estimators.export import export_design
+from torchce.estimators.linear import LMMSE, LeastSquares
 from torchce.estimators.nomp import NOMP
 from torchce.estimators.omp import OMP, SWOMP
 from torchce.metrics.bound import cramer_rao_bound
@@ -30,6 +31,7 @@ from torchce.system import System
 __version__ = "0.1.0"
 
 __all__ = [
+    "LMMSE",
     "NOMP",
     "OMP",
     "SWOMP",
@@ -39,6 +41,7 @@ __all__ = [
     "Design",
     "Estimate",
     "JointReceiver",
+    "LeastSquares",
     "Paths",
     "PhaseShifterNetwork",
     "Sounding",

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torchce.estimators.adaptive import AdaptiveEstimator
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.design import Design
+from torchce.estimators.linear import LMMSE, LeastSquares, stored_covariance
 from torchce.estimators.nomp import NOMP
 from torchce.estimators.omp import OMP, SWOMP
 from torchce.saving import new_file
@@ -27,6 +28,8 @@ _BUILT_IN: dict[str, type[nn.Module]] = {
     "swomp": SWOMP,
     "nomp": NOMP,
     "adaptive": AdaptiveEstimator,
+    "ls": LeastSquares,
+    "lmmse": LMMSE,
 }
 _ENTRIES = {"scheme": str, "system": dict, "design": dict, "own_parts": list, "weights": dict}
 # These say only where the weights started and which of them learn.
@@ -78,7 +81,7 @@ def load_estimator(checkpoint: str | os.PathLike[str], into: nn.Module | None = 
         design = saved["design"]
         if saved["scheme"] == CLOSED_LOOP:
             design = asdict(Design(**design))
-        estimator = _build(saved["scheme"], system, design) if into is None else into
+        estimator = _build(saved, system, design) if into is None else into
     except (TypeError, ValueError) as error:
         raise ValueError(f"{checkpoint} is damaged: {error}") from None
     given = _describe(estimator)
@@ -123,12 +126,14 @@ def _describe(estimator: nn.Module) -> dict[str, Any]:
     return {"scheme": name, "system": settings, "design": design, "own_parts": own_parts}
 
 
-def _build(name: str, system: System, design: dict[str, Any]) -> nn.Module:
+def _build(saved: dict[str, Any], system: System, design: dict[str, Any]) -> nn.Module:
+    name = saved["scheme"]
     if name == CLOSED_LOOP:
         return ClosedLoopEstimator(system, Design(**design)).requires_grad_(False)
     if name not in _BUILT_IN:
         raise ValueError(f"this torchce has no scheme {name!r}")
-    return _BUILT_IN[name](system, **design).requires_grad_(False)
+    fitted = [stored_covariance(saved["weights"])] if _BUILT_IN[name] is LMMSE else []
+    return _BUILT_IN[name](system, *fitted, **design).requires_grad_(False)
 
 
 def read_checkpoint(file: str | os.PathLike[str]) -> dict[str, Any]:
