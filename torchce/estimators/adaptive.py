@@ -10,7 +10,7 @@ from torch import Tensor
 from torchce.channel.factors import Channel
 from torchce.channel.paths import Paths
 from torchce.channel.steering import direction_to_steps
-from torchce.checks import check_integer
+from torchce.checks import check_integer, check_positive
 from torchce.estimators.estimate import Estimate
 from torchce.radio import focus
 from torchce.radio.air import Air
@@ -21,9 +21,6 @@ from torchce.receivers.grouping import Count
 from torchce.receivers.joint.receiver import MAX_PATHS, Findings, JointReceiver
 from torchce.system import End, System
 
-# Most of the symbols search. A focused one is worth thousands of those to a known path, but
-# what the search misses makes up the mean error.
-_SEARCH_SHARE = 0.72
 # A first round that finds this many paths has seen enough to know that the link is rich.
 _RICH = 32
 # The paths explain the samples if the residual is within so many standard deviations of noise.
@@ -67,7 +64,7 @@ class _Decision(NamedTuple):
 class AdaptiveEstimator(Part):
     """Two uplink rounds, of which the second depends on what the first found.
 
-    1. The first 72% of the symbols have random beams at both ends, and the BS runs the
+    1. The first round has random beams at both ends, and the BS runs the
        `JointReceiver` on them.
     2. If its paths explain the samples, it names their directions at the UD in at most 96 bits,
        with the best peaks that fell short of the threshold. Both ends steer at each of these.
@@ -81,6 +78,10 @@ class AdaptiveEstimator(Part):
     Args:
         system: The link. Its `feedback_bits` and `max_paths` do not apply.
         overhead: Training symbols of all users together; `system.overhead` by default.
+        search_share: The first round's share of them. A focused symbol tells thousands of times
+            more of a known path, but what the search misses makes up the mean error.
+        sector_deg: If the paths are known to lie within this of both boresights, the first round's
+            beams stay there.
         max_paths: The most paths that it counts.
         threshold: A multiple of the receiver's default threshold.
         learnable: Whether the first round's phases, and how far the second round's beams point
@@ -95,6 +96,8 @@ class AdaptiveEstimator(Part):
         system: System,
         *,
         overhead: int | None = None,
+        search_share: float = 0.72,
+        sector_deg: float | None = None,
         max_paths: int = MAX_PATHS,
         threshold: float = 1.0,
         learnable: bool = False,
@@ -113,10 +116,19 @@ class AdaptiveEstimator(Part):
                 f"{system.users} user(s); give at least {2 * system.users}, or use NOMP"
             )
         self.overhead = symbols * system.users
-        first = round(_SEARCH_SHARE * symbols)
+        self.search_share = check_positive("search_share", search_share)
+        if search_share >= 1:
+            raise ValueError(f"search_share must be between 0 and 1, got {search_share!r}")
+        self.sector_deg = None if sector_deg is None else check_positive("sector_deg", sector_deg)
+        first = min(max(round(search_share * symbols), 1), symbols - 1)
         self._symbols = symbols - first
         self.first_beams = RandomBeams(
-            system, first, uplink=True, learnable=learnable, seed=2 * self.seed
+            system,
+            first,
+            uplink=True,
+            sector_deg=sector_deg,
+            learnable=learnable,
+            seed=2 * self.seed,
         )
         self.spare_beams = RandomBeams(system, self._symbols, uplink=True, seed=2 * self.seed + 1)
         self.first_receiver = JointReceiver(

@@ -1,11 +1,17 @@
 """Training in which every symbol has analog beams of its own at both ends."""
 
-from torch import nn
+import math
 
+import torch
+from torch import Tensor, nn
+
+from torchce.channel.steering import angles_to_direction, direction_to_steps, phasor
+from torchce.checks import check_positive
 from torchce.draw import seeded_draw
+from torchce.radio.focus import leaning_beams
 from torchce.radio.phase_shifters import PhaseShifterNetwork
 from torchce.radio.sounding import Sounding
-from torchce.system import System
+from torchce.system import End, System
 
 
 class RandomBeams(nn.Module):
@@ -17,24 +23,56 @@ class RandomBeams(nn.Module):
         system: The link.
         symbols: How many symbols, each of which is a slot.
         uplink: Whether the UD sends.
+        sector_deg: If given, the beams of both ends lean towards the directions within this of the
+            boresight, and stay random there.
         learnable: Whether the phases are parameters.
         seed: Seeds the draw.
     """
 
     def __init__(
-        self, system: System, symbols: int, *, uplink: bool, learnable: bool = False, seed: int = 0
+        self,
+        system: System,
+        symbols: int,
+        *,
+        uplink: bool,
+        sector_deg: float | None = None,
+        learnable: bool = False,
+        seed: int = 0,
     ) -> None:
         super().__init__()
         self.uplink = uplink
         sender, listener = (system.ud, system.bs) if uplink else (system.bs, system.ud)
         draw = seeded_draw(seed)
 
-        def network(*shape: int) -> PhaseShifterNetwork:
-            phases = draw.phase(*shape)[0]
-            return PhaseShifterNetwork(shape, system.phase_bits, phases=phases, learnable=learnable)
+        def network(end: End, rf_chains: int) -> PhaseShifterNetwork:
+            phases = draw.phase(symbols, end.antennas, rf_chains)[0]
+            if sector_deg is not None:
+                phases = _within_sector(phases, end, sector_deg)
+            bits = system.phase_bits
+            return PhaseShifterNetwork(phases.shape, bits, phases=phases, learnable=learnable)
 
-        self.precoder = network(symbols, sender.antennas, 1)
-        self.combiner = network(symbols, listener.antennas, listener.rf_chains)
+        self.precoder = network(sender, 1)
+        self.combiner = network(listener, listener.rf_chains)
 
     def forward(self) -> Sounding:
         return Sounding(self.precoder()[None], self.combiner()[None], self.uplink)
+
+
+def _within_sector(phases: Tensor, end: End, sector_deg: float) -> Tensor:
+    """Alternates between beams that radiate only into the sector and beams of phases alone."""
+    if check_positive("sector_deg", sector_deg) > 90:
+        raise ValueError(f"sector_deg must be above 0 and at most 90, got {sector_deg!r}")
+    edge = math.radians(sector_deg)
+    # Points closer than the array resolves.
+    counts = [
+        math.ceil(2 * edge * n * step) + 1 for n, step in zip(end.array, end.spacing, strict=True)
+    ]
+    axes = [
+        torch.linspace(-edge, edge, n, dtype=phases.dtype, device=phases.device) for n in counts
+    ]
+    steps = direction_to_steps(angles_to_direction(torch.cartesian_prod(*axes)), end)[None]
+    everywhere = torch.ones_like(steps[..., 0], dtype=torch.bool)
+    beams = phasor(phases)
+    for _ in range(5):
+        beams = leaning_beams(end, None, steps, everywhere, beams)[0]
+    return beams.angle()
