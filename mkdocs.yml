@@ -5,12 +5,16 @@ theme:
 nav:
   - Home: index.md
   - The method: method.md
+  - NOMP and the adaptive loop: joint.md
   - Conventions: conventions.md
+  - Arrays and grids: links.md
   - Learning: learning.md
   - Parts of your own: own-parts.md
+  - A scheme of your own: own-schemes.md
   - Results: results.md
   - Baselines and metrics: baselines.md
   - Channel data: channel-data.md
+  - 3GPP channels: cdl.md
   - Configuration: configuration.md
   - Performance: performance.md
   - Scale: scale.md
