@@ -26,6 +26,9 @@ validation:
   unrecognized_links: warn
 markdown_extensions:
   - pymdownx.superfences
+  - pymdownx.snippets:
+      base_path: !relative $config_dir
+      check_paths: true
 plugins:
   - search
   - mkdocstrings:
