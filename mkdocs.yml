@@ -4,20 +4,29 @@ theme:
   font: false
 nav:
   - Home: index.md
-  - The method: method.md
-  - NOMP and the adaptive loop: joint.md
-  - Conventions: conventions.md
-  - Arrays and grids: links.md
-  - Learning: learning.md
-  - Parts of your own: own-parts.md
-  - A scheme of your own: own-schemes.md
-  - Results: results.md
-  - Baselines and metrics: baselines.md
-  - Channel data: channel-data.md
-  - 3GPP channels: cdl.md
-  - Configuration: configuration.md
-  - Performance: performance.md
-  - Scale: scale.md
+  - Schemes:
+      - The schemes: schemes.md
+      - The paper's closed loop: method.md
+      - NOMP and the adaptive loop: joint.md
+      - Baselines and metrics: baselines.md
+  - Links and channels:
+      - Conventions: conventions.md
+      - Arrays and grids: links.md
+      - Channel models: channel-models.md
+      - Ray-traced channels: channel-data.md
+      - Tables of paths: tables.md
+      - Dense channels: dense.md
+      - Recorded samples: recordings.md
+  - Comparing:
+      - The commands: configuration.md
+      - Long and large runs: scale.md
+      - Results: results.md
+      - Performance: performance.md
+  - Learning and extending:
+      - Learning: learning.md
+      - Gradients: gradients.md
+      - Parts of your own: own-parts.md
+      - A scheme of your own: own-schemes.md
   - API reference: api.md
   - Working on the code: development.md
 validation:

@@ -1,4 +1,12 @@
-"""From a file's fields to `Rays`: padding is removed, and units are converted and checked."""
+"""From a file's fields to `Rays`: padding is removed, and units are converted and checked.
+
+Padding is a gain of 0, a delay of -1, or NaN in both. In decibels it is also zeros for the delay
+and all angles, beside a power of 0 or one 40 dB outside the file's range. A path that lacks only
+some of its values is dropped with a warning.
+
+Impossible are a delay above 1 s, an azimuth beyond 360 degrees either way, an elevation beyond 90,
+and a zenith angle outside 0 to 180.
+"""
 
 import math
 from collections.abc import Callable, Sequence

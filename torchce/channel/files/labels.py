@@ -1,4 +1,7 @@
-"""The labels of links, nodes and groups, which may be numbers or any text."""
+"""The labels of links, nodes and groups, which may be numbers or any text.
+
+Labels that differ only in letter case or Unicode form are one label, with a warning.
+"""
 
 import re
 import unicodedata

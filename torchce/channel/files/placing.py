@@ -1,4 +1,8 @@
-"""Places the two arrays among a file's rays, and keeps the paths that the system can hold."""
+"""Places the two arrays among a file's rays, and keeps the paths that the system can hold.
+
+Paths keep the file's order, and a repeated one counts twice. The result is as wide as the fullest
+link.
+"""
 
 import math
 from collections.abc import Iterator

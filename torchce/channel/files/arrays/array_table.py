@@ -1,4 +1,8 @@
-"""Tables held as named arrays: `[links, paths]` each, or a vector each with a row for each path."""
+"""Tables held as named arrays: `[links, paths]` each, or a vector each with a row for each path.
+
+Vectors are one link, unless a link column stands beside them or `link_axis=0` gives each link one
+path. `link_axis=1` reads `[paths, links]`. One bare `[..., paths, columns]` needs `columns`.
+"""
 
 import math
 from collections.abc import Mapping, Sequence

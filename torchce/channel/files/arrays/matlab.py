@@ -1,4 +1,7 @@
-"""MATLAB files up to version 7. A struct gives its fields, a cell array a link for each cell."""
+"""MATLAB files up to version 7. A struct gives its fields, a cell array a link for each cell.
+
+Struct arrays and cell arrays are read row by row.
+"""
 
 import struct
 import zlib

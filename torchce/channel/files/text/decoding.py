@@ -1,4 +1,7 @@
-"""Text files in whatever encoding and line ending they were saved with."""
+"""Text files in whatever encoding and line ending they were saved with.
+
+That is UTF-8, UTF-16, UTF-32 or Latin-1.
+"""
 
 import codecs
 from collections.abc import Iterator

@@ -1,4 +1,8 @@
-"""Tables in text: CSV with any separator, and the tables whose links `<ue>` lines separate."""
+"""Tables in text: CSV with any separator, and the tables whose links `<ue>` lines separate.
+
+Commas, semicolons, tabs, bars or spaces may separate the cells. A title above the header, a row of
+units below it, blank rows and comment lines (`#`, `%`, `//`) are recognised.
+"""
 
 import csv
 import re

@@ -1,4 +1,9 @@
-"""DeepMIMO v4: its scenario folders and its live data sets."""
+"""DeepMIMO v4: its scenario folders and its live data sets.
+
+A link is a receiver, a transmitter and a snapshot. Those between base stations are left out, as in
+`deepmimo.load`. Powers are in dBW, delays in seconds, and angles in degrees from the zenith. Only a
+scenario that was made with Sionna lacks the carrier's phase.
+"""
 
 import json
 import math

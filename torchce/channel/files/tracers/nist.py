@@ -1,4 +1,12 @@
-"""The output of NIST's quasi-deterministic (Q-D) channel model, as JSON or as text."""
+"""The output of NIST's quasi-deterministic (Q-D) channel model, as JSON or as text.
+
+A link is a time step of a pair of arrays. Gains are in dB, delays in seconds, phases in radians,
+and angles in degrees from the zenith. The angles are in each array's own frame, so an orientation
+would turn them a second time.
+
+The phases lack the carrier's, unless the run had `enablePhaseOutput`, which adds it with the
+opposite sign. First arrivals whose phase is not 0 or pi give such a run away.
+"""
 
 import json
 import re

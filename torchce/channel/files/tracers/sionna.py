@@ -1,4 +1,15 @@
-"""Sionna RT's paths: its live object, and its fields saved as arrays."""
+"""Sionna RT's paths: its live object, and its fields saved as arrays.
+
+A link is a row, or a receiver and a transmitter. Fields are `[links, paths]` or keep Sionna's axes,
+with or without the batch axis of versions before 1; the first antennas and the first time step are
+then read. Delays are in seconds, and angles in radians from the zenith.
+
+`cir()` holds the carrier's phase, and the pair `paths.a` does not. That pair, joined into complex
+numbers, looks like `cir()` without its time axis, so it is taken to hold it, with a warning.
+
+Traced with the same half-wavelength arrays and loaded with `normalize=False, keep_behind=True`, the
+paths give Sionna's own `cfr`, apart from the order of the antennas and the first arrival's delay.
+"""
 
 import math
 from collections.abc import Sequence
