@@ -7,8 +7,10 @@ from torch import nn
 
 from torchce.checks import check_choice, check_integer, check_positive
 from torchce.draw import seeded_draw
+from torchce.estimators.reordered import Reordered
 from torchce.radio.combiners import random_combiner, selection_combiner
 from torchce.radio.feedback import AngleFeedback
+from torchce.radio.patches import PATCH_PHASES, PatchLayout, patch_combiner
 from torchce.radio.pilots import Pilots, RandomPilots, orthogonal_pilots
 from torchce.radio.precoders import MultiBeamPrecoder, Precoder, RandomPrecoder
 from torchce.receivers.esprit.needs import downlink_problem, uplink_problem
@@ -31,12 +33,15 @@ LEARNABLE = (
     "bs_combiner",
 )
 PARTS = (*LEARNABLE, "ud_receiver", "feedback", "bs_receiver", "pairing")
+_ESPRIT_ONLY = ("count", "subspace", "solver", "unitary", "patch", "patch_phases")
 
 
 def check_paths(parts: Iterable[nn.Module], name: str, count: int) -> None:
     """Refuses a number of paths that one of a loop's parts cannot identify or pair."""
     for part in parts:
-        if isinstance(part, DownlinkESPRIT | UplinkESPRIT):
+        if isinstance(part, Reordered):
+            check_paths([part.receiver], name, count)
+        elif isinstance(part, DownlinkESPRIT | UplinkESPRIT):
             part.problem.check_paths(name, count)
         elif isinstance(part, Pairing):
             part.check_paths(name, count)
@@ -65,6 +70,11 @@ class Design:
             `ud_combiner`, `threshold`, `uplink_precoder`, `uplink_pilots` and `bs_combiner`. Each
             starts as its fixed design, or as one seeded draw where that is random.
         seed: Seeds those draws, and the full aperture's combiners.
+        patch: For `"esprit"` only: each antenna of the virtual array sums a patch of `patch` by
+            `patch` real ones, or as many as the sub-array leaves room for. 1 is Algorithm 1. Above
+            that, a combiner that learns has only the phases of one patch, and stays shift
+            invariant.
+        patch_phases: `"equal"`, which points each patch at the boresight, or `"random"`.
     """
 
     receiver: str = "esprit"
@@ -78,6 +88,8 @@ class Design:
     threshold: float = 1.0
     learn: Sequence[str] = ()
     seed: int = 0
+    patch: int = 1
+    patch_phases: str = "equal"
 
     def __post_init__(self) -> None:
         check_choice("receiver", self.receiver, ("esprit", "full_aperture"))
@@ -88,19 +100,23 @@ class Design:
         check_choice("uplink_precoder", self.uplink_precoder, ("multi_beam", "random"))
         object.__setattr__(self, "threshold", check_positive("threshold", self.threshold))
         object.__setattr__(self, "seed", check_integer("seed", self.seed, 0, 2**60))
+        object.__setattr__(self, "patch", check_integer("patch", self.patch))
+        check_choice("patch_phases", self.patch_phases, PATCH_PHASES)
         if self.slots is not None:
             object.__setattr__(self, "slots", check_integer("slots", self.slots))
         learn = (self.learn,) if isinstance(self.learn, str) else tuple(self.learn)
         object.__setattr__(self, "learn", learn)
         for name in learn:
             check_choice("each entry of learn", name, LEARNABLE)
-        foreign = ("slots",) if self._esprit else ("count", "subspace", "solver", "unitary")
+        foreign = ("slots",) if self._esprit else _ESPRIT_ONLY
         for name in foreign:
             if getattr(self, name) != getattr(Design, name):
                 raise ValueError(
                     f"{name}={getattr(self, name)!r} has no meaning for "
                     f"receiver={self.receiver!r}; leave it out"
                 )
+        if self.patch == 1 and self.patch_phases != Design.patch_phases:
+            raise ValueError(f"patch_phases={self.patch_phases!r} needs a patch of at least 2")
 
     def parts(self, system: System, own: dict[str, nn.Module]) -> dict[str, nn.Module]:
         """Every part of the loop, with those in `own` in place of the built-in ones."""
@@ -128,6 +144,8 @@ class Design:
         parts = {
             name: own[name] if name in own else build(name) for name, build in builders.items()
         }
+        if self.patch > 1:
+            parts |= self._patch_receivers(system, parts, own)
         check_paths(parts.values(), "max_paths", system.max_paths)
         return parts
 
@@ -167,9 +185,34 @@ class Design:
 
     def _combiner(self, name: str, system: System, end: End) -> nn.Module:
         bits, learns = system.phase_bits, name in self.learn
+        if self.patch > 1:
+            return patch_combiner(
+                PatchLayout(end, self.patch),
+                bits,
+                phases=self.patch_phases,
+                unitary=self.unitary,
+                learnable=learns,
+                seed=self._seed(name),
+            )
         if self._esprit:
             return selection_combiner(end, bits, unitary=self.unitary, learnable=learns)
         return random_combiner(end, bits, self.slots or 22, learnable=learns, seed=self._seed(name))
+
+    def _patch_receivers(
+        self, system: System, parts: dict[str, nn.Module], own: dict[str, nn.Module]
+    ) -> dict[str, nn.Module]:
+        """ESPRIT behind a patch combiner gets the outputs in the order of the sub-array."""
+        layouts = {name: PatchLayout(getattr(system, name), self.patch) for name in ("ud", "bs")}
+        if all(layout.shape == (1, 1) for layout in layouts.values()):
+            raise ValueError(
+                f"patch={self.patch} has no room, because each sub-array fills its array; make "
+                "ud_sub_array or bs_sub_array smaller"
+            )
+        return {
+            f"{name}_receiver": Reordered(parts[f"{name}_receiver"], layout.outputs)
+            for name, layout in layouts.items()
+            if f"{name}_combiner" not in own and f"{name}_receiver" not in own
+        }
 
     def _ud_receiver(self, system: System, threshold: nn.Module) -> nn.Module:
         if not self._esprit:

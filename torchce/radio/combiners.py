@@ -59,13 +59,7 @@ def selection_combiner(
     if end.antennas == 1:
         one = torch.ones(1, 1, 1, dtype=torch.float64, device="cpu")
         return HybridCombiner(0 * one, one, bits, learnable=learnable)
-    if end.rf_chains == 1:
-        raise ValueError(
-            "Algorithm 1 spends one RF chain on cancelling, so ud_rf_chains and bs_rf_chains must "
-            f"be at least 2 at an array, got 1 for {end.antennas} antennas; NOMP and "
-            "AdaptiveEstimator take one RF chain at either end, and the full aperture at the BS"
-        )
-    columns = _orthogonal_phases(end.rf_chains, bits, unitary)
+    columns = cancelling_phases(end, bits, unitary)
     places = torch.arange(end.slots * end.streams, device="cpu")
     antennas = torch.arange(end.antennas, device="cpu")
     width = end.array[0]
@@ -88,8 +82,15 @@ def random_combiner(
     return HybridCombiner(phases, baseband, bits, learnable=learnable)
 
 
-def _orthogonal_phases(size: int, bits: int | None, unitary: str | None) -> Tensor:
-    """The phases of a square matrix whose columns stay orthogonal after quantising."""
+def cancelling_phases(end: End, bits: int | None, unitary: str | None) -> Tensor:
+    """The phases of Algorithm 1's square matrix, whose columns stay orthogonal after quantising."""
+    if end.rf_chains == 1:
+        raise ValueError(
+            "Algorithm 1 spends one RF chain on cancelling, so ud_rf_chains and bs_rf_chains must "
+            f"be at least 2 at an array, got 1 for {end.antennas} antennas; NOMP and "
+            "AdaptiveEstimator take one RF chain at either end, and the full aperture at the BS"
+        )
+    size = end.rf_chains
     power_of_two = size & (size - 1) == 0
     unitary = unitary or ("hadamard" if power_of_two else "dft")
     check_choice("unitary", unitary, ("hadamard", "dft"))
