@@ -58,6 +58,18 @@ def test_the_errors_have_the_stated_deviations(small, rng):
         assert error.angle().rad2deg().square().mean().sqrt() == pytest.approx(10, rel=0.02)
 
 
+def test_an_error_seed_gives_all_links_of_all_calls_one_pair_of_arrays(small, rng):
+    def errors(seed, dtype=torch.complex64):
+        paths = torchce.sample_paths(small, 3, generator=rng, dtype=dtype)
+        channel = torchce.impair(paths, small, phase_error_deg=5, generator=rng, error_seed=seed)
+        return torch.cat([channel.ud_error, channel.bs_error], 1)
+
+    first = errors(0)
+    assert len(first.angle().unique()) == 48 + 35
+    assert torch.equal(first[[1, 2, 0]], errors(0, torch.complex128).cfloat())
+    assert not torch.equal(first, errors(1))
+
+
 @pytest.mark.parametrize("links", [1, slice(1, 3), [2, 0], torch.tensor([True, False, True])])
 def test_indexing_and_precision_keep_each_links_channel(wide, impaired, links):
     wanted = impaired.frequency_response(wide)[links].reshape(-1, 24, 48, 35)
@@ -75,7 +87,12 @@ def test_an_estimator_and_the_nmse_treat_it_as_its_dense_channel(wide, impaired)
 
 
 def test_bad_arguments_are_refused_by_name(wide, impaired):
-    for option in ({"gain_error_db": -1}, {"phase_error_deg": math.nan}, {"beam_squint": "no"}):
+    for option in (
+        {"gain_error_db": -1},
+        {"phase_error_deg": math.nan},
+        {"beam_squint": "no"},
+        {"error_seed": -1},
+    ):
         with pytest.raises(ValueError, match=next(iter(option))):
             torchce.impair(impaired.paths, wide, **option)
     with pytest.raises(TypeError, match="must be Paths"):

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchce.channel.factors import Factors
 from torchce.channel.paths import Paths
 from torchce.channel.steering import array_response, phasor
-from torchce.checks import check_shape
-from torchce.draw import Draw
+from torchce.checks import check_integer, check_shape
+from torchce.draw import Draw, seeded_draw
 from torchce.system import System, check_system
 
 
@@ -86,12 +86,13 @@ def impair(
     gain_error_db: float = 0.0,
     phase_error_deg: float = 0.0,
     generator: torch.Generator | None = None,
+    error_seed: int | None = None,
 ) -> ImpairedPaths:
     """The channel of `paths` as imperfect arrays see it. Every estimator and metric takes it.
 
-    Each antenna of each link draws its own errors, which hold over the band and in both
-    directions. The result has `len`, indexing by link, `to` and `frequency_response` as `Paths`
-    does, and keeps the ideal channel as `.paths`.
+    Each antenna draws its own errors, which hold over the band and in both directions. The result
+    has `len`, indexing by link, `to` and `frequency_response` as `Paths` does, and keeps the ideal
+    channel as `.paths`.
 
     Args:
         paths: The channel between ideal arrays.
@@ -102,6 +103,8 @@ def impair(
         gain_error_db: The standard deviation of an antenna's Gaussian gain error.
         phase_error_deg: The standard deviation of an antenna's Gaussian phase error.
         generator: The source of randomness.
+        error_seed: Names one pair of arrays, whose errors all links share in every call. By
+            default each link has new errors, from `generator`.
     """
     if not isinstance(paths, Paths):
         raise TypeError(f"paths must be Paths, got {type(paths).__name__}")
@@ -112,11 +115,14 @@ def impair(
         if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= value < math.inf:
             raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}")
     draw = Draw(len(paths), paths.dtype, paths.gain.device, generator)
+    if error_seed is not None:
+        draw = seeded_draw(check_integer("error_seed", error_seed, 0, 2**60))
 
     def errors(antennas: int) -> Tensor:
         normal = math.sqrt(2) * draw.normal(antennas)
         size = 10 ** (gain_error_db / 20 * normal.real)
-        return size * phasor(math.radians(phase_error_deg) * normal.imag)
+        error = size * phasor(math.radians(phase_error_deg) * normal.imag)
+        return error.to(paths.gain).expand(len(paths), -1).contiguous()
 
     return ImpairedPaths(paths, errors(system.ud.antennas), errors(system.bs.antennas), beam_squint)
 

@@ -15,10 +15,11 @@ from torchce.study.command import choose_dtype
 from torchce.study.scoring.scorer import Scheme, Scorer
 from torchce.study.seeds import generator_for, seed_for
 from torchce.study.training.config import HeldOut, TrainConfig
+from torchce.study.training.residual import residual_share
 from torchce.system import System
 
 # Keeps the logarithm finite for a link that is recovered exactly.
-_LOWEST_NMSE = 1e-12
+_LOWEST_ERROR = 1e-12
 # All that a scheme may be scored by here, in an order that the processes agree on.
 _SCORES = (
     "loss",
@@ -104,7 +105,7 @@ class Trials:
         stored, count = self.channels.stored, self.config.num_paths
         if isinstance(stored, Paths):
             return round(float(stored.num_paths[self.channels.links("test")].double().mean()), 2)
-        if stored is not None:
+        if not self.channels.uses_num_paths:
             return None
         return count if isinstance(count, int) else sum(count) / 2
 
@@ -126,5 +127,8 @@ class Trials:
         estimate, scores = self.scorer.score(scheme, channel, snr_db, noise)
         if self.config.loss == "spectral_efficiency":
             return estimate, scores | {"loss": -scores["spectral_efficiency"]}
+        assert estimate is not None
+        from_pilots = self.config.loss == "residual"
+        error = residual_share(estimate, self.system) if from_pilots else scores["nmse"]
         # In decibels, a link that fails weighs no more than one that does well.
-        return estimate, scores | {"loss": 10 * (scores["nmse"] + _LOWEST_NMSE).log10()}
+        return estimate, scores | {"loss": 10 * (error + _LOWEST_ERROR).log10()}
