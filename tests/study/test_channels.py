@@ -48,11 +48,29 @@ def test_random_channels_are_the_librarys(small):
         {"bs_orientation": "up"},
         {"file": "sample", "sector_deg": 9},
         {"test_share": 0},
+        {"turn_arrays": True},
     ],
 )
 def test_an_option_of_another_source_is_refused(small, options):
     with pytest.raises(ValueError, match=f"channel.{list(options)[-1]}=.* has no meaning"):
         Channels(ChannelConfig(**options), small)
+
+
+def test_turning_the_arrays_keeps_each_links_geometry_and_the_held_out_links():
+    plain, turning = (
+        Channels(ChannelConfig(file="sample", turn_arrays=turn), torchce.System())
+        for turn in (False, True)
+    )
+    before, after = (each.draw(500, generator_for(1)) for each in (plain, turning))
+    assert torch.equal(before.gain, after.gain) and torch.equal(before.delay, after.delay)
+    turns = []
+    for old, new in ((before.ud, after.ud), (before.bs, after.bs)):
+        torch.testing.assert_close(new @ new.mT, old @ old.mT)
+        turns.append((torch.view_as_complex(new) * torch.view_as_complex(old).conj()).sum(1).sgn())
+    # Uniform at each end, and independent.
+    assert max(each.mean().abs() for each in (*turns, turns[0] / turns[1])) < 0.15
+    tested = [each.take(0, 9, generator_for(1), split="test") for each in (plain, turning)]
+    assert torch.equal(tested[0].ud, tested[1].ud) and torch.equal(tested[0].bs, tested[1].bs)
 
 
 @given(st.lists(st.integers(0, 30), min_size=1, max_size=60), st.integers(0, 9))
@@ -94,6 +112,14 @@ def test_a_dense_file_is_recognised_scaled_and_accounted_for(small, rng, tmp_pat
     assert channels.report.groups.tolist() == [0, 1, 0]
     expected = dense[2] / np.sqrt(np.mean(abs(dense[2]) ** 2))
     np.testing.assert_allclose(channels.stored[1], expected, atol=1e-5)
+
+
+def test_a_dense_file_cannot_be_turned_and_says_so(small, rng, tmp_path):
+    dense = torchce.sample_paths(small, 4, generator=rng).frequency_response(small)
+    np.save(tmp_path / "H.npy", dense)
+    channels = Channels(ChannelConfig(file=str(tmp_path / "H.npy"), turn_arrays=True), small)
+    assert "turn_arrays does nothing" in str(channels)
+    assert (channels.draw(1, rng) == channels.stored).flatten(1).all(1).any()
 
 
 def test_a_dense_file_of_another_size_names_the_keys(small, tmp_path):

@@ -15,7 +15,9 @@ from torchce.channel.impairments import ImpairedPaths, impair
 from torchce.channel.layout import convert_dense
 from torchce.channel.paths import Paths
 from torchce.channel.sampling import sample_paths
+from torchce.channel.steering import phasor
 from torchce.checks import check_choice
+from torchce.draw import Draw
 from torchce.study.dense import dense_name, read_dense
 from torchce.study.schema import ChannelConfig, options_of
 from torchce.study.splits import SPLITS, split_links
@@ -51,11 +53,14 @@ class Channels:
             used += ["cdl"] * (config.model == "cdl")
             self._refuse_others(used, f"channel.model={config.model} without a channel.file")
             return
-        used = ["file", "validation_share", "test_share", "split_seed"]
+        used = ["file", "validation_share", "test_share", "split_seed", "turn_arrays"]
         if (name := dense_name(config)) is not None:
             options = self._options(convert_dense)
             self._refuse_others([*used, "dense", *options], "a file of dense channels")
             self._links, self.report = read_dense(config.file, name, system, dtype, options)
+            if config.turn_arrays:
+                warning = "dense channels have no directions, so channel.turn_arrays does nothing"
+                self.report = replace(self.report, warnings=(*self.report.warnings, warning))
         else:
             self._refuse_others([*used, *options_of(load_paths), *options_of(impair)], "a file")
             options = self._options(load_paths)
@@ -80,7 +85,10 @@ class Channels:
             return self.take(0, count, generator, num_paths)
         links = self.links(split)
         chosen = torch.randint(len(links), (count,), generator=generator, device="cpu")
-        return self._impaired(self._links[links[chosen]], generator)
+        drawn = self._links[links[chosen]]
+        if self._config.turn_arrays and isinstance(drawn, Paths):
+            drawn = replace(drawn, ud=_turned(drawn.ud, generator), bs=_turned(drawn.bs, generator))
+        return self._impaired(drawn, generator)
 
     def take(
         self,
@@ -136,6 +144,12 @@ class Channels:
         for name, default in vars(ChannelConfig()).items():
             if name not in used and (value := getattr(self._config, name)) != default:
                 raise ValueError(f"channel.{name}={value} has no meaning for {source}")
+
+
+def _turned(directions: Tensor, generator: torch.Generator) -> Tensor:
+    """`(mu, nu)`, `[B, L, 2]`, once each link's array has turned at random about its boresight."""
+    draw = Draw(len(directions), directions.dtype.to_complex(), directions.device, generator)
+    return torch.view_as_real(torch.complex(*directions.unbind(-1)) * phasor(draw.phase(1)))
 
 
 def _with_power_warning(report: Report, links: Paths | Tensor) -> Report:

@@ -66,6 +66,8 @@ class ChannelConfig(ChannelOptions):
         test_share: The same for testing.
         split_seed: Seeds that split, whatever the run's own seed.
         cdl: Which of 3GPP's CDL models, `"A"` to `"E"`.
+        turn_arrays: Whether training turns both arrays of a file's link about their boresights,
+            each by a new random angle. Held-out links stay as they are.
     """
 
     model: str = "paths"
@@ -75,6 +77,7 @@ class ChannelConfig(ChannelOptions):
     test_share: float = 0.2
     split_seed: int = 0
     cdl: str = "A"
+    turn_arrays: bool = False
 
 
 @dataclass

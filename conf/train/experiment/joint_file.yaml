@@ -11,9 +11,16 @@ scheme:
       - uplink_precoder
       - uplink_pilots
       - bs_combiner
+baselines:
+  adaptive:
+    model:
+      _target_: torchce.AdaptiveEstimator
+    known_count: ${scheme.known_count}
 channel:
   file: sample
   test_share: 0.25
+  # A few hundred links leave most directions unseen, and the beams would learn to ignore those.
+  turn_arrays: true
 snr_db: [-25, -20, -15]
 test:
   snr_db: -20
