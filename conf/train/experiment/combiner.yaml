@@ -20,6 +20,10 @@ baselines:
         sector_deg: ${channel.sector_deg}
         slots: ${scheme.design.slots}
     known_count: ${scheme.known_count}
+  adaptive:
+    model:
+      _target_: torchce.AdaptiveEstimator
+    known_count: ${scheme.known_count}
 channel:
   sector_deg: ${torchce_sector:${channel.file},20}
 num_paths: 3

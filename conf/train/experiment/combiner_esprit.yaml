@@ -3,6 +3,11 @@
 scheme:
   design:
     learn: [ud_combiner, bs_combiner]
+baselines:
+  adaptive:
+    model:
+      _target_: torchce.AdaptiveEstimator
+    known_count: ${scheme.known_count}
 channel:
   sector_deg: ${torchce_sector:${channel.file},20}
 num_paths: 3

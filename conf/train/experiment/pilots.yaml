@@ -9,6 +9,10 @@ baselines:
     design:
       pilots: orthogonal
     known_count: ${scheme.known_count}
+  adaptive:
+    model:
+      _target_: torchce.AdaptiveEstimator
+    known_count: ${scheme.known_count}
 num_paths: 5
 snr_db: [-15, -10, -5]
 test:

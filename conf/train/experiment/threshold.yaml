@@ -8,6 +8,10 @@ scheme:
 baselines:
   known_count:
     known_count: true
+  adaptive:
+    model:
+      _target_: torchce.AdaptiveEstimator
+    known_count: ${scheme.known_count}
 num_paths: [1, 5]
 snr_db: [-10, 0, 10]
 validation:
