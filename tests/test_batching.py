@@ -1,19 +1,35 @@
 """A GPU is held up by the number of operations and of waits, so neither may grow with the batch."""
 
+import inspect
 from collections import Counter
 
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchce import SWOMP, ClosedLoopEstimator, Design, nmse, sample_paths
+from torchce import (
+    NOMP,
+    OMP,
+    SWOMP,
+    AdaptiveEstimator,
+    ClosedLoopEstimator,
+    Design,
+    System,
+    nmse,
+    sample_paths,
+    spectral_efficiency,
+)
+from torchce.draw import Draw
 from torchce.estimators.design import LEARNABLE
+from torchce.linalg import batched
+from torchce.receivers.pursuit import chunks
 
 # Operations that bring a value or a size back from the device.
 WAITS = {
     "_local_scalar_dense",
     "nonzero",
     "masked_select",
+    "equal",
     "tolist",
     "_linalg_check_errors",
     "_linalg_eigh",
@@ -32,14 +48,15 @@ class Operations(TorchDispatchMode):
         return function(*args, **(kwargs or {}))
 
 
-def work(estimator, batch, num_paths, monkeypatch):
+def work(estimator, batch, num_paths, monkeypatch, copies=1, snr_db=20.0):
     """Operations and waits in one step, forward and backward."""
     rng = torch.Generator().manual_seed(0)
     paths = sample_paths(estimator.system, batch, (1, 4), generator=rng)
+    paths = paths[torch.arange(batch).repeat(copies)]
     tolist = torch.Tensor.tolist
     with Operations() as seen, monkeypatch.context() as patch:
         patch.setattr(torch.Tensor, "tolist", lambda t: seen.counts.update(["tolist"]) or tolist(t))
-        error = nmse(estimator(paths, 20.0, rng, num_paths).channel, paths, estimator.system)
+        error = nmse(estimator(paths, snr_db, rng, num_paths).channel, paths, estimator.system)
         if error.requires_grad:
             torch.autograd.grad(error.sum(), list(estimator.parameters()), allow_unused=True)
     return seen.counts.total(), sum(seen.counts[name] for name in WAITS)
@@ -62,7 +79,85 @@ def test_with_counting_the_work_is_at_most_one_pass_for_each_count(small, receiv
     assert waits <= sum(each[1] for each in passes)
 
 
-def test_a_pursuit_does_not_loop_over_links(small, monkeypatch):
-    few, many = (work(SWOMP(small, max_atoms=3), batch, 3, monkeypatch) for batch in (2, 4))
-    assert many[1] == few[1]
+@pytest.mark.parametrize("scheme", [NOMP, AdaptiveEstimator])
+@pytest.mark.parametrize("num_paths", [None, 3])
+def test_with_the_joint_receiver_more_links_of_a_kind_add_no_work(
+    small, scheme, num_paths, monkeypatch
+):
+    estimator = scheme(small, overhead=36, learnable=True)
+    # Passes go on while any link needs one. With no noise, copies of the links need the same.
+    few, many = (
+        work(estimator, 4, num_paths, monkeypatch, copies, torch.inf) for copies in (1, 40)
+    )
     assert many[0] < 1.5 * few[0]
+    assert many[1] < 1.5 * few[1]
+
+
+@pytest.mark.parametrize("scheme", [OMP, SWOMP])
+def test_an_accelerators_chunk_of_links_costs_a_pursuit_no_more_work(small, scheme, monkeypatch):
+    monkeypatch.setattr(chunks, "_scale", lambda device: chunks._ACCELERATOR_SCALE)
+    estimator = scheme(small, max_atoms=3, **({"subcarriers": 4} if scheme is OMP else {}))
+    few, many = (work(estimator, batch, 3, monkeypatch) for batch in (2, 100))
+    assert many[0] < 1.2 * few[0]
+    assert many[1] < 1.2 * few[1]
+
+
+class LoopedDecompositions(TorchDispatchMode):
+    """Notes each decomposition that CUDA would loop over, and whether it was sent to the host."""
+
+    def __init__(self):
+        super().__init__()
+        self.on_host, self.on_device = set(), set()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        name = function.overloadpacket.__name__
+        always = name in ("linalg_eig", "linalg_qr", "geqrf", "linalg_lstsq")
+        if always or (name in ("_linalg_eigh", "_linalg_svd") and max(args[0].shape[-2:]) > 32):
+            moved = any(caller.function == "on_host" for caller in inspect.stack(0))
+            (self.on_host if moved else self.on_device).add(name)
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda system: ClosedLoopEstimator(system, Design(learn=LEARNABLE)),
+        lambda system: ClosedLoopEstimator(
+            system, Design(receiver="full_aperture", learn=LEARNABLE)
+        ),
+        lambda system: NOMP(system, learnable=True),
+        lambda system: AdaptiveEstimator(system, learnable=True),
+        lambda system: OMP(system, subcarriers=2),
+        SWOMP,
+    ],
+    ids=["paper", "full_aperture", "nomp", "adaptive", "omp", "swomp"],
+)
+def test_no_decomposition_that_loops_is_left_on_the_device(build, rng, request):
+    system = System()
+    estimator, paths = build(system), sample_paths(system, 2, generator=rng)
+    with LoopedDecompositions() as seen:
+        estimate = estimator(paths, 0.0, rng).channel
+        loss = nmse(estimate, paths, system) - spectral_efficiency(estimate, paths, system, 0.0)
+        if loss.requires_grad:
+            loss.sum().backward()
+    assert not seen.on_device
+    if request.node.callspec.id == "paper":
+        assert seen.on_host == {"linalg_eig", "linalg_qr", "_linalg_eigh"}
+
+
+def test_eigh_is_never_given_more_matrices_than_cuda_takes(rng, monkeypatch):
+    matrices = torch.randn(3, 11_000, 2, 2, generator=rng)
+    matrices, whole, sizes = matrices + matrices.mT, torch.linalg.eigh, []
+    monkeypatch.setattr(
+        torch.linalg, "eigh", lambda part: sizes.append(part.shape[:-2].numel()) or whole(part)
+    )
+    torch.testing.assert_close(batched.eigh(matrices), tuple(whole(matrices)))
+    assert max(sizes) < 32_000
+
+
+def test_with_no_generator_any_other_device_draws_from_the_cpus():
+    draw = Draw(2, torch.complex64, torch.device("meta"))
+    with torch.random.fork_rng([]):
+        twin = draw.twin()
+        assert draw.normal(3).device == twin.normal(3).device == draw.device
+        assert torch.equal(twin.generator.get_state(), torch.get_rng_state())

@@ -12,7 +12,8 @@ class Draw:
     """The size, precision and device of a batch, and the generator that its randomness comes from.
 
     Numbers are drawn where the generator lives and then moved, so a CPU generator gives the same
-    numbers for every device.
+    numbers for every device. With no generator, CUDA uses its own global one and any other device
+    the CPU's.
     """
 
     batch: int
@@ -47,18 +48,20 @@ class Draw:
 
     def twin(self) -> "Draw":
         """A draw that will repeat this one's next numbers, without advancing it."""
-        source = self.generator or (
-            torch.default_generator
-            if self.device.type == "cpu"
-            else torch.cuda.default_generators[self.device.index]
-        )
-        copy = torch.Generator(source.device)
-        copy.set_state(source.get_state())
+        source, copy = self._source, torch.Generator(self._source)
+        if self.generator is not None:
+            copy.set_state(self.generator.get_state())
+        elif source.type == "cuda":
+            copy.set_state(torch.cuda.get_rng_state(source))
+        else:
+            copy.set_state(torch.get_rng_state())
         return replace(self, generator=copy)
 
     @property
     def _source(self) -> torch.device:
-        return self.device if self.generator is None else self.generator.device
+        if self.generator is not None:
+            return self.generator.device
+        return self.device if self.device.type == "cuda" else torch.device("cpu")
 
 
 def seeded_draw(seed: int) -> Draw:

@@ -96,7 +96,7 @@ def test_the_real_valued_matrix_has_the_covariance_of_the_papers(rng):
 
     papers = unitary(5).mH @ torch.cat([y, y.conj().flip(0, 1)], 1) @ unitary(6)
     assert papers.imag.abs().max() < 1e-12
-    torch.testing.assert_close(2 * to_real(y) @ to_real(y).T, papers.real @ papers.real.T)
+    torch.testing.assert_close(to_real(y) @ to_real(y).T, papers.real @ papers.real.T)
 
 
 def test_the_hankel_product_is_that_of_the_smoothed_matrix(rng):

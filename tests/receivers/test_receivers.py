@@ -89,6 +89,23 @@ def test_the_delay_search_correlates_with_each_delays_tone(rng, subcarriers, pre
     torch.testing.assert_close(grid.over_delays(samples), tones.conj() @ samples.mT)
 
 
+@pytest.mark.parametrize("symbols", [1, 3, 9])
+def test_ruling_out_delays_finds_the_peak_of_the_whole_shortlist(rng, symbols):
+    matrix = torch.randn(5, 6, dtype=torch.complex128, generator=rng)
+    grid = Grid(PathModel(matrix, (3, 2), 32), System(subcarriers=32))
+    shape = (50, len(grid.omegas), 5, symbols)
+    residual = torch.randn(shape, dtype=matrix.dtype, generator=rng)
+    residual *= torch.randn(*shape[:2], 1, 1, generator=rng).exp()
+    energies = (residual.mT @ grid.matched).abs().square().sum(2)
+    shortlist = residual.abs().square().sum((2, 3)).topk(grid.shortlist).indices
+    expected = energies.take_along_dim(shortlist[..., None], 1).amax((1, 2))
+    found, energy = grid.peak(residual.flatten(2))
+    torch.testing.assert_close(energy, expected)
+    delay = (grid.omegas == found[:, 2:]).nonzero()[:, 1]
+    direction = (grid.directions == found[:, None, :2]).all(2).nonzero()[:, 1]
+    torch.testing.assert_close(energies[range(50), delay, direction], expected)
+
+
 def test_a_gauss_newton_step_is_that_of_the_dense_least_squares_problem(rng):
     matrix = torch.randn(10, 12, generator=rng, dtype=torch.complex128)
     model = PathModel(matrix, (4, 3), 9)

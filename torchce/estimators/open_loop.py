@@ -16,6 +16,7 @@ from torchce.radio.phase_shifters import analog_matrix
 from torchce.radio.propagation import noise_power_at
 from torchce.radio.sounding import Sounding, whitener
 from torchce.receivers.grouping import check_count, widened
+from torchce.receivers.pursuit.chunks import chunk_size
 from torchce.receivers.pursuit.dictionary import Dictionary, count_atoms, grid_directions
 from torchce.receivers.pursuit.filling import fill_grid
 from torchce.receivers.pursuit.greedy import Support, pursue
@@ -98,17 +99,16 @@ class OpenLoopEstimator(nn.Module):
         block = factors.gain.new_empty(batch, slots, bs.antennas, 1)
         combiner = factors.gain.new_empty(batch, slots, ud.antennas, ud.rf_chains)
         samples = factors.gain.new_empty(batch, self.system.subcarriers, slots, ud.rf_chains, 1)
-        found = []
-        for links in self._chunks(batch, factors.gain.shape[2]):
+        # These chunks set the order of the draws, so they are alike on every device.
+        for links in self._chunks(batch, factors.gain.shape[2], torch.device("cpu")):
             part = Factors(
                 factors.ud[links], factors.gain[links], factors.bs[links], factors.subcarriers
             )
             air = Air(part, self.system, each_snr_db[links], generator)
-            samples[links] = heard = air.sound(random_sounding(self.system, slots, air.draw))
+            samples[links] = air.sound(random_sounding(self.system, slots, air.draw))
             (sent,) = air.soundings
             block[links], combiner[links] = sent.block, sent.combiner
-            found.append(self._receive(heard, sent, rule[links]))
-        paths = self._assemble(found, batch)
+        paths = self._estimate(samples, block, combiner, rule)
         return Estimate(
             paths,
             paths.num_paths,
@@ -139,7 +139,7 @@ class OpenLoopEstimator(nn.Module):
         check_shape("samples", samples, batch=None, **shape, symbols=1)
         samples = on_pilots(samples, system.pilot_subcarriers)
         check_finite(samples=samples)
-        batch = check_integer("the number of links", len(samples))
+        check_integer("the number of links", len(samples))
         if sounding.uplink:
             raise ValueError("the baselines estimate from the downlink, got an uplink sounding")
         block = _per_link("sounding.block", sounding.block, samples, system.bs.antennas, 1)
@@ -147,11 +147,7 @@ class OpenLoopEstimator(nn.Module):
             "sounding.combiner", sounding.combiner, samples, system.ud.antennas, streams
         )
         rule = self._stopping_rule(as_noise_power(noise_power, samples), num_paths)
-        found = [
-            self._receive(samples[at], Sounding(block[at], combiner[at]), rule[at])
-            for at in self._chunks(batch, 0)
-        ]
-        return self._assemble(found, batch)
+        return self._estimate(samples, block, combiner, rule)
 
     def extra_repr(self) -> str:
         names = ("overhead", "oversampling", "max_atoms", "subcarriers")
@@ -182,11 +178,11 @@ class OpenLoopEstimator(nn.Module):
         odd = 2 * torch.arange(self.subcarriers, device=device) + 1
         return odd * self.system.subcarriers // (2 * self.subcarriers)
 
-    def _chunks(self, batch: int, paths: int) -> list[slice]:
+    def _chunks(self, batch: int, paths: int, device: torch.device) -> list[slice]:
         # Both baselines split a batch alike, so that one seed gives them the same samples.
         per_link = 16 * self._samples * self.system.subcarriers + 3 * self._atoms
         per_link += 2 * self.overhead * self.system.subcarriers * paths
-        size = max(_CHUNK // per_link, 1)
+        size = chunk_size(_CHUNK, per_link, device)
         return [slice(start, start + size) for start in range(0, batch, size)]
 
     def _stopping_rule(self, noise_power: Tensor, num_paths: int | Tensor | None) -> StoppingRule:
@@ -200,6 +196,15 @@ class OpenLoopEstimator(nn.Module):
         count, most = check_count(num_paths, len(noise_power), noise_power.device)
         check_integer("num_paths", most, 0, self.max_atoms)
         return StoppingRule(0.0, 0, noise_power, torch.zeros_like(limit) + count)
+
+    def _estimate(
+        self, samples: Tensor, block: Tensor, combiner: Tensor, rule: StoppingRule
+    ) -> GridPaths:
+        found = [
+            self._receive(samples[at], Sounding(block[at], combiner[at]), rule[at])
+            for at in self._chunks(len(samples), 0, samples.device)
+        ]
+        return self._assemble(found, len(samples))
 
     def _receive(self, samples: Tensor, sounding: Sounding, rule: StoppingRule) -> Support:
         """Whitens each symbol's samples and runs the pursuits, for one chunk of links."""
@@ -216,7 +221,7 @@ class OpenLoopEstimator(nn.Module):
         dictionary = Dictionary(self.system, combiner, sounding.block[..., 0], self.oversampling)
 
         link = torch.arange(len(white), device=white.device) // self._pursuits
-        size = max(_CHUNK // (self._samples * (self.max_atoms + 64)), 1)
+        size = chunk_size(_CHUNK, self._samples * (self.max_atoms + 64), white.device)
         return _join(
             [
                 pursue(dictionary, links, part, rule[links])

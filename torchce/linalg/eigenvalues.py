@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchce.checks import check_finite
+from torchce.linalg.batched import on_host
 from torchce.linalg.differentiable import differentiable
 from torchce.linalg.regularised import check_square, identity_like, in_double, loaded, solve
 
@@ -33,9 +34,9 @@ def sorted_eig(a: Tensor) -> tuple[Tensor, Tensor]:
     return values.gather(-1, order), vectors.take_along_dim(order[..., None, :], -1)
 
 
-def _decompose(a: Tensor) -> tuple[Tensor, Tensor]:
+def _decompose(a: Tensor) -> tuple[Tensor, ...]:
     check_finite(a=a)
-    return sorted_eig(a)
+    return on_host(sorted_eig, a)
 
 
 def _gradient(grad: Tensor, vectors: Tensor) -> Tensor:

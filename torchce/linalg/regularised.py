@@ -42,6 +42,12 @@ def inverse_root(gram: Tensor, load: float) -> Tensor:
     return torch.linalg.solve_triangular(factor, identity_like(gram), upper=False)
 
 
+def orthonormal_rows(rows: Tensor) -> Tensor:
+    """Cholesky QR of `[..., P, n]`, in double precision because it squares the condition."""
+    precise = in_double(rows)
+    return inverse_root(precise @ precise.mH, 1e-14).to(rows.dtype) @ rows
+
+
 def check_matrix(name: str, matrix: Tensor, shape: str = "[..., m, n]") -> None:
     """Refuses all but a batch of matrices in single or double precision."""
     precisions = (torch.float32, torch.float64, torch.complex64, torch.complex128)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchce.checks import check_finite, check_integer
+from torchce.linalg.batched import eigh, on_host
 from torchce.linalg.differentiable import differentiable
 from torchce.linalg.eigenvalues import sorted_eig
 from torchce.linalg.regularised import (
@@ -94,7 +95,8 @@ class _Angles:
 
 
 def _minimise(a: Tensor, steps: int) -> Tensor:
-    angles, vectors, identity = _Angles(a), _start(a), identity_like(a)
+    angles, identity = _Angles(a), identity_like(a)
+    (vectors,) = on_host(lambda a: [_start(a)], a)
     triangles = _rotated(a, vectors)
     cost = triangles.tril(-1).square().sum((-3, -2, -1))
     damping = torch.full_like(cost, 0.1)
@@ -128,7 +130,7 @@ def _gradient(grad: Tensor, a: Tensor, vectors: Tensor) -> Tensor:
     residual = triangles.tril(-1)
     moves = angles.commutators(triangles)
     hessian = (moves.tril(-1) - angles.commutators(residual)).flatten(-3) @ moves.flatten(-3).mT
-    values, axes = torch.linalg.eigh((hessian + hessian.mT) / 2)
+    values, axes = eigh((hessian + hessian.mT) / 2)
     tie = 1e-14 * a.square().sum((-3, -2, -1))[..., None]
     turn = vectors.mT @ grad
     wanted = axes.mT @ angles.lower(turn - turn.mT)[..., None]

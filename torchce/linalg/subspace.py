@@ -7,6 +7,7 @@ from torch import Tensor
 
 import torchce.checks
 from torchce.checks import check_integer
+from torchce.linalg.batched import eigh
 from torchce.linalg.differentiable import differentiable
 from torchce.linalg.regularised import check_matrix, check_square, soft_reciprocal
 
@@ -60,7 +61,7 @@ def _resolution(values: Tensor) -> Tensor:
 def _eigh(hermitian: Tensor, rank: int, check: bool) -> tuple[Tensor, Tensor, Tensor]:
     if check:
         torchce.checks.check_finite(hermitian=hermitian)
-    values, vectors = torch.linalg.eigh(hermitian)
+    values, vectors = eigh(hermitian)
     values, vectors = values.flip(-1), vectors.flip(-1)
     return vectors[..., :rank].clone(), values, vectors
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchce.checks import check_choice, check_finite
+from torchce.linalg.batched import on_host
 from torchce.linalg.differentiable import differentiable
 from torchce.linalg.eigenvalues import sorted_eig
 from torchce.linalg.regularised import check_square, identity_like, in_double
@@ -79,7 +80,7 @@ def _deflate(a: Tensor) -> tuple[Tensor, Tensor]:
 
 def _decompose(a: Tensor) -> tuple[Tensor, ...]:
     check_finite(a=a)
-    vectors, pairs = _deflate(a)
+    vectors, pairs = on_host(_deflate, a)
     return vectors, pairs, a, vectors
 
 

@@ -1,5 +1,6 @@
 """PCA hybrid beamforming: one analog stage for all subcarriers, a digital one for each."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from torchce.channel.factors import Factors
 from torchce.linalg import dominant_eigenvectors
+from torchce.linalg.batched import on_host
 from torchce.linalg.regularised import loaded, soft_root
 from torchce.system import System
 
@@ -101,7 +103,7 @@ def _compress(responses: Tensor) -> tuple[Tensor, Tensor]:
     batch, shared, antennas, paths = responses.shape
     if shared == 1 and paths > _MANY and not responses.requires_grad:
         # The atoms of a pursuit share their directions, so they span far less than their number.
-        basis, values, _ = torch.linalg.svd(responses, full_matrices=False)
+        basis, values, _ = on_host(partial(torch.linalg.svd, full_matrices=False), responses)
         rank = int((values.square() > 1e-2 * _RESOLUTION * values[..., :1].square()).sum(-1).max())
         basis = basis[..., : max(rank, 1)]
         return basis, basis.mH @ responses

@@ -70,11 +70,17 @@ def _noise(combiner: Tensor, noise_power: Tensor, draw: Draw, length: int) -> Te
     factor = noise_factor(combiner)
     colour = factor * soft_root(noise_power).view(-1, 1, 1, 1)
     white = draw.normal(*factor.shape[1:3], length)
-    rounding = torch.finfo(factor.dtype).eps * factor.abs().amax(-1, keepdim=True)
-    if colour.requires_grad or (factor.tril(-1).abs() > rounding).any():
+    if colour.requires_grad:
         return colour @ white
-    # Uncorrelated outputs, as Algorithm 1's are, need only scaling.
-    torch.view_as_real(white).mul_(colour.diagonal(dim1=-2, dim2=-1).real[..., None, None])
+    # The factor is triangular, so from the last stream upwards it can be applied in place.
+    rounding = torch.finfo(factor.dtype).eps * factor.abs().amax(-1, keepdim=True)
+    correlated = bool((factor.tril(-1).abs() > rounding).any())
+    streams = white.unbind(2)
+    for row in reversed(range(len(streams))):
+        torch.view_as_real(streams[row]).mul_(colour[:, :, row, row].real[..., None, None])
+        # Uncorrelated outputs, as Algorithm 1's are, need only that scaling.
+        for column in range(row if correlated else 0):
+            streams[row].addcmul_(streams[column], colour[:, :, row, column, None])
     return white
 
 

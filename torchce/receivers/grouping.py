@@ -57,8 +57,13 @@ def by_count(step: Callable[..., Tensor], count: Count, empty: Tensor, *inputs: 
     sizes = (
         (count[:, None] == torch.arange(empty.shape[1] + 1, device=count.device)).sum(0).tolist()
     )
-    groups = zip(*(_take(each, order).split(sizes) for each in (empty, *inputs)), strict=True)
-    return torch.cat([padded(n, *group) for n, group in enumerate(groups)])[order.argsort()]
+    # One group is gathered at a time, so that the next can reuse its memory.
+    results = [
+        padded(n, *(_take(each, links) for each in (empty, *inputs)))
+        for n, links in enumerate(order.split(sizes))
+        if len(links)
+    ]
+    return torch.cat(results)[order.argsort()] if results else empty
 
 
 def _take(tensor: Tensor, links: Tensor) -> Tensor:

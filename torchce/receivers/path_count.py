@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchce.channel.pilot_grid import pilot_mask
 from torchce.channel.steering import phasor
+from torchce.linalg.batched import eigvalsh
 from torchce.receivers.threshold import Threshold, log_ratio, threshold_factor
 from torchce.system import System
 
@@ -47,7 +48,7 @@ class PathCount(nn.Module):
         averages = self._average(outputs.detach())
         antennas, snapshots = averages.shape[1:]
         gram = averages.mH @ averages if snapshots < antennas else averages @ averages.mH
-        values = torch.linalg.eigvalsh(gram).flip(-1) / snapshots
+        values = eigvalsh(gram).flip(-1) / snapshots
         values = nn.functional.pad(values, (0, self.system.max_paths - values.shape[1]))
 
         noise = (noise_power * noise_gain).detach() / self.system.coherent_subcarriers
@@ -63,7 +64,9 @@ class PathCount(nn.Module):
         index = torch.arange(size, dtype=outputs.real.dtype, device=outputs.device)
         weights = phasor(-slope * index) / size
         if self.system.pilot_subcarriers is None:
-            return (outputs.unfold(-1, size, size) @ weights).flatten(2)
+            groups = outputs.unfold(-1, size, size).flatten(1, 3)
+            averages = torch.bmm(weights.expand(len(groups), 1, size), groups.mT)
+            return averages.view(*outputs.shape[:2], -1)
         # Each group that holds a pilot is scaled to the noise of a full one.
         pilots = pilot_mask(self.system.pilots, outputs.shape[-1], outputs.device)
         outputs, pilots = (
@@ -71,5 +74,5 @@ class PathCount(nn.Module):
             for each in (outputs, pilots)
         )
         share = pilots.to(index.dtype).mean(1)
-        groups = sorted({pilot // size for pilot in self.system.pilots})
-        return ((outputs @ weights)[..., groups] * share[groups].rsqrt()).flatten(2)
+        sounded = sorted({pilot // size for pilot in self.system.pilots})
+        return ((outputs @ weights)[..., sounded] * share[sounded].rsqrt()).flatten(2)

@@ -14,6 +14,8 @@ from torch.fft import fft, ifft
 
 from torchce.receivers.esprit.smoothing import window_sizes
 
+_SLABS = 4
+
 
 class Hankel:
     """The smoothed matrix of `y [B, M_1, ..., M_R, N]`.
@@ -32,10 +34,10 @@ class Hankel:
         bins = ifft(right, self.spectrum.shape[-1])
         weights = bins.view(*bins.shape[:3], *[1] * len(self.window), -1).unbind(2)
         columns = [column[:, None] for part in self._windows() for column in part.unbind(-2)]
-        total = columns[0] * weights[0]
-        for column, weight in zip(columns[1:], weights[1:], strict=True):
-            total.addcmul_(column, weight)
-        return ifft(total)[..., : self.length].flatten(2)
+        # In a few slabs of the window, the sums stay in the cache and reuse their memory.
+        slabs = zip(*(each.chunk(_SLABS if self.window else 1, 2) for each in columns), strict=True)
+        products = (ifft(_sum_of_products(slab, weights)) for slab in slabs)
+        return torch.cat([each[..., : self.length].flatten(2) for each in products], 2)
 
     def seen_through(self, beams: Tensor) -> "Blocks":
         """The small matrix that `beams [B, P, M_1, ..., M_(R-1)]` make of the window."""
@@ -75,9 +77,19 @@ class Blocks:
     def times(self, right: Tensor) -> Tensor:
         """`[B, P, columns, shifts]` gives `[B, P, rows, length]`."""
         bins = ifft(right, self.spectra.shape[-1])
-        return ifft((self.spectra[:, None] * bins[:, :, None]).sum(3))[..., : self.length]
+        total = _sum_of_products(self.spectra[:, None].unbind(3), bins[:, :, None].unbind(3))
+        return ifft(total)[..., : self.length]
 
     def adjoint(self, left: Tensor) -> Tensor:
         """The conjugate transpose of `times`, up to a positive scale."""
         bins = fft(left, self.spectra.shape[-1])
-        return fft((self.conjugates[:, None] * bins[:, :, :, None]).sum(2))[..., : self.shifts]
+        total = _sum_of_products(self.conjugates[:, None].unbind(2), bins[:, :, :, None].unbind(2))
+        return fft(total)[..., : self.shifts]
+
+
+def _sum_of_products(firsts: Sequence[Tensor], seconds: Sequence[Tensor]) -> Tensor:
+    """`sum_i firsts[i] * seconds[i]`, with no more memory than the result's."""
+    total = firsts[0] * seconds[0]
+    for first, second in zip(firsts[1:], seconds[1:], strict=True):
+        total.addcmul_(first, second)
+    return total

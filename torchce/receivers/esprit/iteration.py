@@ -13,9 +13,14 @@ from torch import Tensor
 
 from torchce.channel.steering import phasor
 from torchce.linalg import dominant_eigenvectors
-from torchce.linalg.regularised import in_double, inverse_root
+from torchce.linalg.regularised import in_double, inverse_root, orthonormal_rows
 from torchce.receivers.esprit.hankel import Hankel
 from torchce.receivers.esprit.real_valued import to_real
+
+# Squares modulo a prime look random, and need no generator. Any two large primes would do.
+_CHIRP_RATE, _CHIRP_PERIOD = 1237, 10007
+# A large matrix is squared in so many pieces, which stay in the cache.
+_PIECES = 4
 
 
 def iterated_subspace(y: Tensor, smoothing: Sequence[int], rank: int) -> Tensor:
@@ -63,26 +68,24 @@ def _start(columns: Tensor, rank: int, hankel: Hankel) -> Tensor:
     index = torch.arange(rank * beams * hankel.length, device=columns.device)
     turns = columns[:, None, :, None] * index[: hankel.length] % bins
     tones = phasor(2 * math.pi / bins * turns.to(real))
-    chirp = phasor((index * index * 1237 % 10007).to(real)).view(rank, beams, -1)
+    chirp = phasor((index * index * _CHIRP_RATE % _CHIRP_PERIOD).to(real)).view(rank, beams, -1)
     return torch.eye(rank, beams, dtype=real, device=index.device)[..., None] * tones + chirp / 2
 
 
 def _column_energy(matrix: Tensor) -> Tensor:
-    squares = torch.view_as_real(matrix).square().sum(1)
+    first, *others = (rows.square().sum(1) for rows in torch.view_as_real(matrix).chunk(_PIECES, 1))
+    squares = sum(others, first)
     return squares[..., 0] + squares[..., 1]
 
 
 def _orthonormal(vectors: Tensor) -> Tensor:
-    """Cholesky QR of `[B, P, ...]`, in double precision because it squares the condition."""
-    rows = vectors.flatten(2)
-    precise = in_double(rows)
-    return (inverse_root(precise @ precise.mH, 1e-14).to(rows.dtype) @ rows).view(vectors.shape)
+    return orthonormal_rows(vectors.flatten(2)).view(vectors.shape)
 
 
 def _leading(matrix: Tensor, rank: int) -> Tensor:
     """The leading left singular vectors of a tall real matrix, through its small Gram matrix."""
-    precise = in_double(matrix.mT)
-    gram = precise @ precise.mT
+    pieces = map(in_double, matrix.mT.chunk(_PIECES, -1))
+    gram = torch.stack([piece @ piece.mT for piece in pieces]).sum(0)
     axes = dominant_eigenvectors(gram, rank, check_finite=False).mT
     mix = inverse_root(axes @ gram @ axes.mT, 1e-14) @ axes
     return (mix.to(matrix.dtype) @ matrix.mT).mT

@@ -9,14 +9,17 @@ from torch import Tensor
 
 
 def to_real(matrix: Tensor) -> Tensor:
-    """`[Re, Im]` of `Q^H matrix`: `[..., M, N]` gives `[..., M, 2 N]`.
+    """`[Re, Im]` of `(1 + j) Q^H matrix = (I + j Pi) matrix`: `[..., M, N]` gives `[..., M, 2 N]`.
 
     Up to scale and an orthogonal mixing of columns, this is `Q^H [Y, Pi conj(Y) Pi] Q`.
     """
     # Working on rows keeps the long axis contiguous.
-    real, imag = matrix.mT.real, matrix.mT.imag
-    plus, minus = real + imag, real - imag
-    return torch.cat([plus + minus.flip(-1), plus.flip(-1) - minus], -2).mul_(0.5).mT
+    rows = torch.cat([matrix.mT.real, matrix.mT.imag], -2)
+    real, imag = (rows.narrow(-2, at * matrix.shape[-1], matrix.shape[-1]) for at in (0, 1))
+    mirrored = real.flip(-1)
+    real.sub_(imag.flip(-1))
+    imag.add_(mirrored)
+    return rows.mT
 
 
 def averaged_covariance(y: Tensor) -> tuple[Tensor, Tensor]:
@@ -24,7 +27,7 @@ def averaged_covariance(y: Tensor) -> tuple[Tensor, Tensor]:
 
     They are read off `Re(Q^H y y^H Q)`, a real product that takes half the work of a complex one.
     """
-    turned = torch.view_as_real((y.flip(-2) * 1j).add_(y)).flatten(-2)
+    turned = torch.view_as_real(y.flip(-2).add_(y, alpha=-1j)).flatten(-2)
     real = turned @ turned.mT
     mirrored = real.flip(-2, -1)
     return real + mirrored, (real - mirrored).flip(-1)

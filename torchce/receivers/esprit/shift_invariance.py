@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchce.linalg import dominant_eigenvectors
+from torchce.linalg.batched import eigvalsh
 from torchce.linalg.regularised import identity_like, in_double, loaded, solve
 
 SOLVERS = ("tls", "ls")
@@ -31,13 +32,14 @@ def solve_shift_invariance(
     Returns:
         `[B, R, L, L]`.
     """
-    gram = torch.stack([_gram(subspace.mT, window, axis) for axis in range(len(window))], 1)
+    both = torch.stack([subspace.mT, subspace.mT.flip(-1)], 1)
+    gram = torch.stack([_gram(both, window, axis) for axis in range(len(window))], 1)
     rank = subspace.shape[-1]
     if solver == "ls":
         return _least_squares(gram, rank)
     if not guard:
         return _total_least_squares(gram, rank)
-    values = torch.linalg.eigvalsh(gram.detach())[..., None, None]
+    values = eigvalsh(gram.detach())[..., None, None]
     # Without noise a spare vector is next to zero, and then both values are rounding.
     unclear = values[:, :, rank - 1] + 1e-3 * values[:, :, -1] > values[:, :, rank] / 2
     return _least_squares(gram, rank).where(unclear, _total_least_squares(gram, rank))
@@ -54,9 +56,9 @@ def _total_least_squares(gram: Tensor, rank: int) -> Tensor:
     return solve(left + 1e-11 * identity_like(left), right)
 
 
-def _gram(vectors: Tensor, window: Sequence[int], axis: int) -> Tensor:
-    """The Gram matrix of `[K_1 E, K_2 E]`, from the rows `vectors = E^T`."""
-    grid = vectors.unflatten(-1, (math.prod(window[:axis]), window[axis], -1))
-    first, second = grid[..., :-1, :], grid[..., 1:, :]
-    sides = torch.cat([(first + second).flatten(2), (second - first).flatten(2).flip(-1)], 1)
+def _gram(both: Tensor, window: Sequence[int], axis: int) -> Tensor:
+    """The Gram matrix of `[K_1 E, K_2 E]`, from `E^T` and `(Pi E)^T` as `[B, 2, L, M]`."""
+    grid = both.unflatten(-1, (math.prod(window[:axis]), window[axis], -1))
+    signs = 1 - 2 * torch.arange(2, dtype=both.dtype, device=both.device).view(2, 1, 1, 1, 1)
+    sides = torch.addcmul(grid[..., :-1, :], signs, grid[..., 1:, :]).flatten(3).flatten(1, 2)
     return in_double(sides @ sides.mT)

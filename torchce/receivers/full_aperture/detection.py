@@ -18,6 +18,8 @@ _SHORTLIST = 12
 _STEPS_AFTER_DETECTION = 3
 # Rows in one padded FFT. Most of its bins are dropped, and all rows' would not stay in the cache.
 _ROWS = 16
+# The symbols are matched to the directions in at most so many pieces, for the same reason.
+_PIECES = 4
 # The default threshold: at most this chance that noise alone adds a path.
 _FALSE_ALARMS = 0.02
 
@@ -82,22 +84,42 @@ class Grid:
         """`[B, rows, K]` matched to each delay with unit norm, `[B, delays, rows]`."""
         batch, rows, _ = tones.shape
         spectrum = tones.new_empty(batch, len(self.omegas), rows)
+        padded = tones.new_zeros(batch, min(rows, _ROWS), self.length)
         for part, place in zip(tones.split(_ROWS, 1), spectrum.split(_ROWS, 2), strict=True):
-            bins = torch.fft.ifft(part * self.shift, self.length, norm="forward")
-            place.copy_(bins[..., : len(self.omegas)].mT)
+            shifted = padded[:, : part.shape[1]]
+            torch.mul(part, self.shift, out=shifted[..., : part.shape[2]])
+            place.copy_(torch.fft.ifft(shifted, norm="forward")[..., : len(self.omegas)].mT)
         return spectrum
 
     def peak(self, residual: Tensor) -> tuple[Tensor, Tensor]:
-        """The best hypothesis `[B, 3]` in `residual [B, delays, symbols * M]`, and its energy."""
+        """The best hypothesis `[B, 3]` in `residual [B, delays, M * symbols]`, and its energy."""
         profile = torch.linalg.vector_norm(torch.view_as_real(residual).flatten(2), dim=-1)
-        delays = profile.topk(self.shortlist).indices
+        norms, delays = profile.topk(self.shortlist)
         links = torch.arange(len(residual), device=residual.device)
-        shortlist = residual[links[:, None], delays].unflatten(2, (-1, len(self.matched)))
-        parts = torch.view_as_real(shortlist @ self.matched).flatten(3).square_().sum(2)
-        energy, place = (parts[..., ::2] + parts[..., 1::2]).flatten(1).max(1)
-        delay = delays[links, place // len(self.directions)]
-        direction = self.directions[place % len(self.directions)]
-        return torch.cat([direction, self.omegas[delay, None]], 1), energy
+        energy, direction = torch.zeros_like(norms), torch.zeros_like(delays)
+        energy[:, 0], direction[:, 0] = self._best_direction(residual[links, delays[:, 0]])
+        # No direction holds more than all the energy at its delay, which rules most delays out.
+        rivals = norms.square() > energy[:, :1]
+        rivals[:, 0] = False
+        link, place = rivals.nonzero().unbind(1)
+        scanned = self._best_direction(residual[link, delays[link, place]])
+        energy[link, place], direction[link, place] = scanned
+        energy, best = energy.max(1)
+        omega = self.omegas[delays[links, best], None]
+        return torch.cat([self.directions[direction[links, best]], omega], 1), energy
+
+    def _best_direction(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        """The most energy that a direction takes from `samples [S, M * symbols]`, and its index."""
+        by_symbol = samples.unflatten(1, (len(self.matched), -1)).permute(2, 0, 1)
+        by_symbol = by_symbol.clone(memory_format=torch.contiguous_format)
+        squares = samples.real.new_zeros(len(samples), len(self.directions), 2)
+        for symbols in by_symbol.tensor_split(min(len(by_symbol), _PIECES)):
+            parts = torch.view_as_real(symbols @ self.matched)
+            if len(parts) == 1:
+                squares.addcmul_(parts[0], parts[0])
+            else:
+                squares += parts.square_().sum(0)
+        return (squares[..., 0] + squares[..., 1]).max(1)
 
 
 @torch.no_grad()
@@ -119,14 +141,19 @@ def detect(
     frequencies = thresholds.new_zeros(*thresholds.shape, 3)
     energies = torch.zeros_like(thresholds)
     links, found = torch.arange(len(outputs), device=outputs.device), frequencies[:, :0]
-    spectrum = grid.over_delays(outputs.transpose(1, 2).flatten(1, 2))
+    residual = grid.over_delays(outputs.flatten(1, 2))
+    profiles, signatures = residual[..., :0].clone(), residual[:, :0].clone()
     for count in range(thresholds.shape[1]):
-        residual = spectrum
         if count:
+            # One product in place gives back the last fit and takes away the new one.
+            last = profiles, signatures
             space, tones = model.atoms(found)
             amplitudes = model.amplitudes(outputs, noise, space, tones)
-            rest = (amplitudes[..., None] * space[:, :, None]).flatten(2)
-            residual = torch.baddbmm(spectrum, grid.over_delays(tones), rest, alpha=-1)
+            profiles = grid.over_delays(tones)
+            signatures = (space[..., None] * amplitudes[:, :, None]).flatten(2)
+            residual.baddbmm_(
+                torch.cat([last[0], -profiles], 2), torch.cat([last[1], signatures], 1)
+            )
         candidate, energy = grid.peak(residual)
         energies[links, count] = energy
         found = torch.cat([found, candidate[:, None]], 1)
@@ -134,8 +161,8 @@ def detect(
         if len(going) == 0:
             break
         if len(going) < len(links):
-            state = (links, found, outputs, noise, spectrum)
-            links, found, outputs, noise, spectrum = (each[going] for each in state)
+            links, found, outputs, noise = (each[going] for each in (links, found, outputs, noise))
+            residual, profiles, signatures = residual[going], profiles[going], signatures[going]
         for _ in range(_STEPS_AFTER_DETECTION):
             found = model.step(outputs, noise, found)
         frequencies[links, : count + 1] = found

@@ -1,7 +1,5 @@
 """The full-aperture receiver, which is the same at both ends."""
 
-from functools import partial
-
 import torch
 from torch import Tensor, nn
 
@@ -11,7 +9,7 @@ from torchce.checks import check_integer
 from torchce.receivers.arrivals import Arrivals, Observation
 from torchce.receivers.full_aperture.detection import Grid, above_rounding, chance_level, detect
 from torchce.receivers.full_aperture.refinement import PathModel
-from torchce.receivers.grouping import Count, by_count, check_count, count_mask
+from torchce.receivers.grouping import Count, check_count, count_mask, widened
 from torchce.receivers.threshold import Threshold, log_ratio, threshold_factor
 from torchce.system import System
 
@@ -56,28 +54,24 @@ class FullApertureReceiver(nn.Module):
             coarse, energies = detect(model, grid, outputs, noise, thresholds)
             evidence = log_ratio(energies, thresholds)
             num_paths = (energies > thresholds).sum(-1)
+            most = int(num_paths.max())
         else:
             num_paths, most = check_count(num_paths, len(outputs), outputs.device)
             check_integer("num_paths", most, 0, outputs.shape[1] * len(system.pilots))
             wanted = count_mask(num_paths, noise.new_empty(len(noise), most))
             thresholds = noise.new_full(wanted.shape, torch.inf).masked_fill(wanted, -1)
             coarse, _ = detect(model, grid, outputs, noise, thresholds)
-        refine = partial(self._refine, model)
-        found = by_count(refine, num_paths, torch.zeros_like(coarse), coarse, outputs, noise)
+        mask = count_mask(num_paths, coarse)
+        found = coarse[:, :most]
+        for _ in range(self.steps if most else 0):
+            found = model.step(outputs, noise, found, mask[:, :most])
+        found = widened(found, mask.shape[1])
         # The uplink carries conj(A_BS), which negates the BS's frequencies.
         steps = wrap(-found[..., :2] if self.uplink else found[..., :2])
         omega = found[..., 2] if self.comb == 1 else within_prefix(found[..., 2], system, self.comb)
         directions, delay = steps_to_direction(steps, self.end), omega / system.phase_slope
-        return Arrivals(directions, count_mask(num_paths, found), delay, evidence)
+        return Arrivals(directions, mask, delay, evidence)
 
     def _thresholds(self, outputs: Tensor, noise: Tensor) -> Tensor:
         threshold = self.default * noise.detach() * threshold_factor(self.threshold, noise)
         return above_rounding(threshold, outputs)[:, None].expand(-1, self.system.max_paths)
-
-    def _refine(
-        self, model: PathModel, count: int, frequencies: Tensor, outputs: Tensor, noise: Tensor
-    ) -> Tensor:
-        frequencies = frequencies[:, :count]
-        for _ in range(self.steps):
-            frequencies = model.step(outputs, noise, frequencies)
-        return frequencies

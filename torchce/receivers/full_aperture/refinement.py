@@ -55,17 +55,24 @@ class PathModel:
         gram = _gram(space) * _gram(tones)
         return solve(_with_prior(gram, matched, noise), matched).to(outputs.dtype)
 
-    def step(self, outputs: Tensor, noise: Tensor, frequencies: Tensor) -> Tensor:
-        """The frequencies after one damped step, of at most a third of the resolution."""
+    def step(
+        self, outputs: Tensor, noise: Tensor, frequencies: Tensor, mask: Tensor | None = None
+    ) -> Tensor:
+        """The frequencies after one damped step, of at most a third of the resolution.
+
+        Paths outside `mask [B, L]` explain nothing, and stay where they are.
+        """
         count = frequencies.shape[1]
         arrays, tones = self._steering(frequencies)
+        arrays = arrays if mask is None else arrays * mask[..., None]
         space = (arrays @ self.with_slopes.mT).unflatten(-1, (3, -1)).transpose(1, 2)
         tones = torch.stack([tones, tones * self.tone_slope], 1)
         # Four families of atoms: the paths, and their derivatives by mu, nu and omega.
         matched = _matched(outputs, space, tones)
         matched = in_double(torch.cat([matched[:, :, 0], matched[:, :1, 1]], 1).flatten(1, 2))
-        index = torch.arange(4 * count, device=outputs.device)
-        in_space, in_tone = index % (3 * count), index % count + count * (index >= 3 * count)
+        plain, first, second = torch.arange(3 * count, device=outputs.device).view(3, count)
+        in_space = torch.cat([plain, first, second, plain])
+        in_tone = torch.cat([plain] * 3 + [first])
         gram = _gram(space.flatten(1, 2))[:, in_space[:, None], in_space]
         gram = gram * _gram(tones.flatten(1, 2))[:, in_tone[:, None], in_tone]
 

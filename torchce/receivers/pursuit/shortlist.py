@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchce.linalg.regularised import orthonormal_rows
+from torchce.receivers.pursuit.chunks import chunk_size
 from torchce.receivers.pursuit.dictionary import Dictionary, power
 
 # Directions kept at each end. Their pairs hold the leakage of several paths.
@@ -15,6 +17,8 @@ _SMALL = 2**16
 _RANK = 4
 # Atoms that are then scored on all subcarriers.
 _FINALISTS = 32
+# Scores that a scan holds at once.
+_SCORES = 2**20
 
 
 class Shortlist:
@@ -74,8 +78,7 @@ class Shortlist:
             state["mixer"] = _leading_mixer(residual)
             residual = state["mixer"] @ residual
         size = dictionary.weight[0].numel()
-        # A CPU is fastest while the scores stay in its cache.
-        chunk = max((2**20 if link.device.type == "cpu" else 2**25) // size, 1)
+        chunk = chunk_size(_SCORES, size, link.device)
         peaks = []
         for links, vectors in zip(link.split(chunk), residual.split(chunk), strict=True):
             score = dictionary.scan(links, vectors)
@@ -119,7 +122,6 @@ def _leading_mixer(residual: Tensor) -> Tensor:
     start = torch.arange(_RANK, device=residual.device) * residual.shape[1] // _RANK
     mixed = residual[:, start]
     for _ in range(3):
-        basis = torch.linalg.qr(residual @ mixed.mH).Q
-        mixer = basis.mH.resolve_conj().contiguous()
+        mixer = orthonormal_rows(mixed @ residual.mH)
         mixed = mixer @ residual
     return mixer
