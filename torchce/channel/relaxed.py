@@ -9,14 +9,14 @@ from torchce.channel.paths import Paths
 
 @dataclass(frozen=True, eq=False, init=False)
 class RelaxedPaths(Paths):
-    """Paths from a hard count, with what the next most likely count would have given.
+    """Paths from a hard count, with what another likely count would have given.
 
     A metric `m` becomes `m + weight (m(neighbour) - m)`. Its value does not change, and its
-    gradient is that of the expected metric under a soft count. So a threshold feels both the
-    paths that it missed and those that it made up.
+    gradient is that of the expected metric under a soft count. So a threshold or a network feels
+    both the paths that it missed and those that it made up.
 
     Attributes:
-        neighbour: The estimate with one path more or fewer, on the same noise.
+        neighbour: The estimate with the other count, on the same noise.
         weight: Zeros, `[B]`, with the gradient of the neighbour's probability.
     """
 

@@ -19,6 +19,7 @@ from torchce.radio.feedback import AngleFeedback
 from torchce.radio.sounding import Sounding
 from torchce.radio.transceiver import combiner_matrix, precoded_block
 from torchce.receivers.arrivals import Arrivals, Observation
+from torchce.receivers.count_network import count_logits, other_count
 from torchce.receivers.grouping import Count, check_count
 from torchce.receivers.recordings import as_block, as_directions, as_observation
 from torchce.receivers.threshold import runner_up
@@ -50,7 +51,8 @@ class ClosedLoopEstimator(nn.Module):
         design: Which built-in parts to use and to learn; the paper's fixed design by default.
         parts: Modules of your own in place of `downlink_precoder`, `downlink_pilots`,
             `ud_combiner`, `ud_receiver`, `threshold`, `feedback`, `uplink_precoder`,
-            `uplink_pilots`, `bs_combiner`, `bs_receiver` or `pairing`.
+            `uplink_pilots`, `bs_combiner`, `bs_receiver` or `pairing`. A `path_count` is a network
+            that chooses the number of paths from the UD's samples, in place of the threshold.
 
     Attributes:
         system: As given.
@@ -75,12 +77,13 @@ class ClosedLoopEstimator(nn.Module):
         expected = [("system", system, System), ("design", self.design, Design)]
         for name, value, kind in expected + [(n, part, nn.Module) for n, part in parts.items()]:
             if kind is nn.Module:
-                check_choice("the name of a part", name, PARTS)
+                check_choice("the name of a part", name, (*PARTS, "path_count"))
             if not isinstance(value, kind):
                 raise TypeError(f"{name} must be a {kind.__name__}, got {type(value).__name__}")
         self.own_parts = tuple(parts)
         for name, part in self.design.parts(system, parts).items():
             self.add_module(name, part)
+        self.path_count = parts.get("path_count")
 
     @classmethod
     def full_aperture(cls, system: System, slots: int = 22, **parts: nn.Module) -> Self:
@@ -114,10 +117,14 @@ class ClosedLoopEstimator(nn.Module):
         air = Air(channel, self.system, snr_db, generator)
         same_noise = air.draw.twin().generator
         estimate = self._rounds(air, self._checked(num_paths, air.draw))
-        evidence = estimate.downlink.evidence
-        if evidence is None or not evidence.requires_grad:
+        # A count is discrete. Whatever chose it learns from a second pass with another count.
+        evidence, logits = estimate.downlink.evidence, estimate.downlink.count_logits
+        if logits is not None and logits.requires_grad:
+            count, probability = other_count(logits, estimate.num_paths, air.draw)
+        elif evidence is not None and evidence.requires_grad:
+            count, probability = runner_up(evidence, estimate.num_paths)
+        else:
             return estimate
-        count, probability = runner_up(evidence, estimate.num_paths)
         with torch.no_grad():
             neighbour = self._rounds(Air(channel, self.system, snr_db, same_noise), count).channel
         return replace(estimate, channel=RelaxedPaths(estimate.channel, neighbour, probability))
@@ -126,7 +133,7 @@ class ClosedLoopEstimator(nn.Module):
         def listen(sounding: Sounding) -> Observation:
             return Observation(air.sound(sounding), sounding.combiner[0], air.noise_power)
 
-        at_ud = self.ud_receiver(listen(self._downlink(air.draw)), num_paths)
+        at_ud = self._receive_at_ud(listen(self._downlink(air.draw)), num_paths)
         count = at_ud.num_paths if num_paths is None else num_paths
         fed_back = self._feed_back(air, at_ud)
         observation = listen(self._uplink(air.draw, fed_back, at_ud.mask))
@@ -135,6 +142,13 @@ class ClosedLoopEstimator(nn.Module):
         return ClosedLoopEstimate.from_air(
             air, paths, downlink=at_ud, feedback=fed_back, uplink=at_bs
         )
+
+    def _receive_at_ud(self, observation: Observation, num_paths: Count | None) -> Arrivals:
+        if num_paths is not None or self.path_count is None:
+            return self.ud_receiver(observation, num_paths)
+        logits = count_logits(self.path_count, observation)
+        check_paths(self.children(), "path_count's largest count", logits.shape[1] - 1)
+        return replace(self.ud_receiver(observation, logits.argmax(1)), count_logits=logits)
 
     def _feed_back(self, air: Air, at_ud: Arrivals) -> Tensor:
         """The directions that the BS decodes. A part with no code of bits counts as unquantised."""
@@ -162,7 +176,7 @@ class ClosedLoopEstimator(nn.Module):
         observation, draw = as_observation(
             samples, noise_power, self.ud_combiner, system, uplink=False
         )
-        return self.ud_receiver(observation, self._checked(num_paths, draw))
+        return self._receive_at_ud(observation, self._checked(num_paths, draw))
 
     def receive_uplink(
         self,

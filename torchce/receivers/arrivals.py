@@ -50,12 +50,14 @@ class Arrivals:
         delay: In seconds, `[B, L]`, from a receiver that estimates it.
         evidence: From a receiver that counted: the log of each candidate's statistic over the
             threshold, `[B, L]`. It is positive for the paths and carries the threshold's gradient.
+        count_logits: Where a network chose the count: its logits for 0, 1, 2, ... paths.
     """
 
     directions: Tensor
     mask: Tensor
     delay: Tensor | None = None
     evidence: Tensor | None = None
+    count_logits: Tensor | None = None
 
     @property
     def angles(self) -> Tensor:
