@@ -19,7 +19,8 @@ hydra:
   help:
     template: |
       Compares channel estimators on the same channels. Prints a table, and writes results.csv,
-      plots and TensorBoard curves. With no arguments: the paper's NMSE against SNR.
+      table.md, table.tex, plots and TensorBoard curves. With no arguments: the paper's NMSE
+      against SNR.
 
       Usage: torchce-evaluate [key=value ...]     (in a checkout: python evaluate.py)
 
@@ -31,14 +32,23 @@ hydra:
         experiment=fig8          spectral efficiency against SNR
         experiment=fig9          operation counts
         experiment=table3        overhead, feedback, storage, received SNR and run time
-        experiment=bound         both closed loops beside their Cramér-Rao bounds
+
+      Beyond it
+        experiment=bound         the schemes beside their Cramér-Rao bounds
+        experiment=cdl           NMSE against SNR on 3GPP's CDL-A, C and D
+        run=DIR                  a training run's design, its start and its rivals, on its channels
 
       What to compare
-        estimators=[closed_loop,swomp]   from closed_loop, known_count, random_uplink,
-                                 centred_count, full_aperture, full_aperture_known_count, omp,
-                                 swomp, bound, full_aperture_bound and perfect
+        estimators=[closed_loop,swomp]   from
+          the paper's design     closed_loop (or paper), known_count, random_uplink, centred_count,
+                                 orthogonal, equal_patches
+          beyond the paper       full_aperture, full_aperture_known_count, sector_beams, nomp,
+                                 adaptive
+          baselines              omp, swomp, ls, lmmse
+          limits                 bound, full_aperture_bound, nomp_bound, adaptive_bound, perfect
         add=full_aperture        one more curve on any plot; add=[full_aperture,bound] for several
         checkpoint=FILE          a trained design joins them
+        add=mine +schemes.mine.model._target_=my_module.MyEstimator
         metrics=[nmse,spectral_efficiency,parameters,cost]
 
       On what
@@ -46,9 +56,11 @@ hydra:
         system.subcarriers=64    any setting of the link
         channel.file=FILE        a ray tracer's file, or `sample`; channel.split=test holds out
         channel.model=clusters channel.beam_squint=true
+        channel.model=cdl channel.cdl=C
 
       Where
         out=DIR                  the same command carries on there; overwrite=true starts again
+        intervals=true           confidence intervals in table.md and table.tex
         device=auto workers=2
         launcher=joblib system.phase_bits=2,3    a job for each value; also slurm, submitit_local
         merge=[DIR,DIR]          earlier results as one table and plot

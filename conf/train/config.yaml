@@ -16,27 +16,35 @@ hydra:
     - file://${torchce_conf:}/shared
   help:
     template: |
-      Learns parts of the closed loop end to end, and compares them with fixed designs.
+      Trains a scheme, or parts of one, end to end, and compares it with fixed designs.
 
       Usage: train.py (or torchce-train) [experiment=NAME] [KEY=VALUE ...]
 
-      Experiments, a few minutes each on a CPU:
+      Experiments, some minutes each on a CPU:
         threshold        the path count's threshold, from a start ten times too high (default)
         pilots           precoders and pilots, for the paper's receivers
         combiner         both combiners of the full-aperture scheme, in a narrow sector
         combiner_esprit  both combiners, through the paper's ESPRIT
         joint            every part of the full-aperture scheme, in a narrow sector
         joint_file       the same on ray-traced links, a quarter of them held out
+        patches          shift-invariant combiners, through the paper's ESPRIT
+        adaptive         the adaptive loop's first round and its settings
+        calibration      each antenna's gain and phase error, from pilots alone
+        unfolded         an unfolded receiver on CDL channels, as an example to copy
 
       Common keys:
-        out=DIR                    gets best.ckpt, last.ckpt, test.csv, design.mat, tensorboard/
+        out=DIR                    gets best.ckpt, last.ckpt, test.csv, table.md, table.tex,
+                                   design.mat and tensorboard/; evaluate.py run=DIR scores it again
         resume=true                carries on a stopped run; overwrite=true replaces a run
         steps=500 batch_size=32 rates.phases=0.1 seed=1
         snr_db=[-10,0,10] num_paths=[1,5]
         channel.file=FILE          ray-traced links in place of random ones, or `sample`
         loss=spectral_efficiency   in place of log_nmse
+        add=[adaptive,ls,lmmse]    more baselines, by their names in evaluate.py --help
+        intervals=true             confidence intervals in table.md and table.tex
         scheme.design.learn=[ud_combiner,uplink_pilots]
         +scheme.parts.threshold._target_=my_module.MyThreshold
+        '~experiment' +scheme.model._target_=my_module.MyEstimator
         system.phase_bits=2        any argument of torchce.System
         device=cpu processes=2     CUDA is the default where there is one; DDP over 2 processes
 

@@ -21,10 +21,10 @@ import secrets
 import sys
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, get_origin
 
 import hydra
 import torch
@@ -68,11 +68,18 @@ OmegaConf.register_new_resolver("torchce_stamp", _stamp, replace=True)
 
 @dataclass(frozen=True)
 class Command:
-    """A job with its schema and its configs in `conf/<name>/`."""
+    """A job with its schema and its configs in `conf/<name>/`.
+
+    Attributes:
+        rewrite: Changes the arguments before Hydra reads them.
+        complete: Adds to the config that Hydra has composed from those arguments.
+    """
 
     name: str
     schema: type
     job: Callable[[Any], Any]
+    rewrite: Callable[[Sequence[str]], list[str]] = list
+    complete: Callable[[DictConfig, Sequence[str]], DictConfig] = lambda config, arguments: config
 
     def __post_init__(self) -> None:
         ConfigStore.instance().store(f"{self.name}_schema", self.schema)
@@ -83,32 +90,36 @@ class Command:
         gpus = os.environ.get(_GPUS)
 
         def task(config: DictConfig) -> None:
+            arguments = list(HydraConfig.get().overrides.task)
             if sweep := sweep_folder():
                 config.out = HydraConfig.get().runtime.output_dir
                 jobs.mark_job(Path(config.out), Path(sweep))
                 _restore_gpus(gpus)
-                self.job(self.settle(config))
+                self.job(self.settle(config, arguments))
             else:
                 # Past this point Hydra would add lines of its own to the message.
                 with briefly():
-                    self.job(self.settle(config))
+                    self.job(self.settle(config, arguments))
 
         if "--version" in sys.argv:
             print(f"torchce {__version__}")
             return
-        sys.argv[1:] = _for_hydra(sys.argv[1:])
+        sys.argv[1:] = _for_hydra(self.rewrite(sys.argv[1:]))
         with env_override({_STAMP: _stamp(), "HYDRA_FULL_ERROR": "1"}), briefly(), jobs.HELD:
             hydra.main(str(config_folder() / self.name), "config", "1.3")(task)()
 
     def compose(self, overrides: Sequence[str] = ()) -> Any:
         """The config that these command-line arguments give, as an instance of the schema."""
         with hydra.initialize_config_dir(str(config_folder() / self.name), version_base="1.3"):
-            return self.settle(hydra.compose("config", list(overrides)))
+            return self.settle(hydra.compose("config", self.rewrite(overrides)), overrides)
 
-    def settle(self, config: DictConfig) -> Any:
+    def settle(self, config: DictConfig, arguments: Sequence[str]) -> Any:
         """Checks every key against the schema again, since `+key=value` gets past Hydra."""
-        plain = OmegaConf.to_container(config, resolve=True)
-        return OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(self.schema), plain))
+        plain = OmegaConf.to_container(self.complete(config, arguments), resolve=True)
+        # A built-in scheme that was replaced must not come back as a default.
+        groups = [each.name for each in fields(self.schema) if get_origin(each.type) is dict]
+        schema = OmegaConf.structured(self.schema(**{name: {} for name in groups}))
+        return OmegaConf.to_object(OmegaConf.merge(schema, plain))
 
 
 def _restore_gpus(visible: str | None) -> None:

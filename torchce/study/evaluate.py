@@ -4,10 +4,11 @@ from torchce.checks import check_choice
 from torchce.study.command import Command
 from torchce.study.evaluation.beams import run_beams
 from torchce.study.evaluation.complexity import run_complexity
-from torchce.study.evaluation.config import EvaluateConfig
+from torchce.study.evaluation.config import EvaluateConfig, yield_names
 from torchce.study.evaluation.merge import run_merge
 from torchce.study.evaluation.report import X_AXES
 from torchce.study.evaluation.sweep import run_sweep
+from torchce.study.evaluation.trained_run import with_run
 from torchce.study.limits import check_sizes
 from torchce.study.scoring.results import Row
 
@@ -21,15 +22,16 @@ def evaluate(config: EvaluateConfig) -> list[Row]:
     check_choice("x_axis", config.x_axis, X_AXES)
     if config.merge is not None:
         return run_merge(config)
-    if config.study != "sweep" and (config.add or config.checkpoint or config.channel.file):
+    inputs = (config.add, config.checkpoint, config.run, config.channel.file)
+    if config.study != "sweep" and any(inputs):
         raise ValueError(
-            f"study={config.study} draws the paper's formulas and runs no estimator, so add, "
+            f"study={config.study} draws the paper's formulas and runs no estimator, so add, run, "
             "checkpoint and channel.file have no meaning; experiment=table3 measures any scheme"
         )
     return _STUDIES[config.study](config)
 
 
-COMMAND = Command("evaluate", EvaluateConfig, evaluate)
+COMMAND = Command("evaluate", EvaluateConfig, evaluate, yield_names, with_run)
 
 
 def main() -> None:

@@ -3,29 +3,56 @@
 import inspect
 import os
 import sys
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
+import torch
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from torch import nn
+from torch.nn.parameter import is_lazy
 
 import torchce
 from torchce.estimators.checkpoint import CLOSED_LOOP, OWN, read_checkpoint
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.design import Design
+from torchce.study.channels import Batch, Channels, NumPaths
 from torchce.study.schema import SchemeConfig
+from torchce.study.seeds import generator_for
 from torchce.system import System
 
+# How many random links a scheme is fitted to.
+_EXAMPLES = 512
 
-def build_scheme(config: SchemeConfig, system: System) -> nn.Module:
+
+def examples_of(channels: Channels, num_paths: NumPaths, seed: int) -> Batch:
+    """Links that are never scored: a file's training split, or draws of their own."""
+    count = _EXAMPLES if channels.report is None else len(channels.links("train"))
+    return channels.take(0, count, generator_for(seed, "examples"), num_paths, "train")
+
+
+def build_scheme(
+    config: SchemeConfig, system: System, examples: Callable[[], Batch], seed: int, double: bool
+) -> nn.Module:
     """The estimator that `config` describes, on the CPU. A checkpoint brings its own system.
 
     Only the config can name code to run; a checkpoint gives plain values and weights.
+
+    Args:
+        config: The scheme.
+        system: The link.
+        examples: Gives the links for a `_target_` that needs `channels`.
+        seed: Makes a module of the user's own start alike in every process and every run.
+        double: Whether such a module is cast to double precision.
     """
+    torch.manual_seed(seed)
     design = Design(**asdict(config.design))
     if config.model and (config.parts or design != Design()):
-        raise ValueError("design and parts describe a closed loop; leave them out beside a model")
+        raise ValueError(
+            "design and parts describe a closed loop; leave them out beside a model, and drop an "
+            "experiment that sets them with '~experiment'"
+        )
     if config.checkpoint is not None and not config.model:
         saved = read_checkpoint(config.checkpoint)
         if saved["scheme"] == OWN:
@@ -48,17 +75,24 @@ def build_scheme(config: SchemeConfig, system: System) -> nn.Module:
         if design == Design() and saved["scheme"] == CLOSED_LOOP:
             design = Design(**saved["design"])
     if config.model:
-        scheme = _module("model", config.model, system)
+        scheme = _module("model", config.model, system, examples)
     else:
-        parts = {name: _module(f"parts.{name}", it, system) for name, it in config.parts.items()}
+        parts = {
+            name: _module(f"parts.{name}", it, system, examples)
+            for name, it in config.parts.items()
+        }
         scheme = ClosedLoopEstimator(system, design, **parts)
+    if double and (config.model or config.parts):
+        _to_double(scheme)
+    if any(map(is_lazy, (*scheme.parameters(), *scheme.buffers()))):
+        _first_call(scheme, system, double)
     if config.checkpoint is None:
         return scheme
     return torchce.load_estimator(config.checkpoint, into=scheme)
 
 
-def _module(key: str, config: Any, system: System) -> nn.Module:
-    """Calls the `_target_`, with the system too if it has an argument of that name."""
+def _module(key: str, config: Any, system: System, examples: Callable[[], Batch]) -> nn.Module:
+    """Calls the `_target_`, with `system` if it takes that, and `channels` if it needs them."""
     if not isinstance(config, dict) or not isinstance(config.get("_target_"), str):
         raise ValueError(f"{key} needs a _target_, such as my_module.MyClass, got {config!r}")
     # An installed command does not look for the user's modules in the working folder by itself.
@@ -71,8 +105,27 @@ def _module(key: str, config: Any, system: System) -> nn.Module:
         while cause.__cause__ is not None:
             cause = cause.__cause__
         raise ValueError(f"{key}: cannot load {config['_target_']}: {cause}") from error
-    wants_system = "system" in inspect.signature(build).parameters
-    module = build(system=system) if wants_system else build()
+    arguments = inspect.signature(build).parameters
+    given: dict[str, Any] = {"system": system} if "system" in arguments else {}
+    # With a value, `channels` is rather the width of a network.
+    if "channels" in arguments and arguments["channels"].default is inspect.Parameter.empty:
+        given["channels"] = examples()
+    module = build(**given)
     if not isinstance(module, nn.Module):
         raise TypeError(f"{key} must give a torch.nn.Module, got {type(module).__name__}")
     return module
+
+
+def _to_double(scheme: nn.Module) -> None:
+    """`.double()` alone would leave complex parameters and buffers in single precision."""
+    scheme.double()
+    for tensor in (*scheme.parameters(), *scheme.buffers()):
+        if tensor.is_complex():
+            tensor.data = tensor.data.to(torch.complex128)
+
+
+@torch.no_grad()
+def _first_call(scheme: nn.Module, system: System, double: bool) -> None:
+    """Gives lazy layers their sizes, which the optimiser, DDP and a checkpoint all need."""
+    dtype = torch.complex128 if double else torch.complex64
+    scheme.eval()(torchce.sample_paths(system, 2, 1, dtype=dtype), 0.0, generator=None)

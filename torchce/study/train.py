@@ -4,20 +4,20 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchce.study.command import Command
 from torchce.study.limits import check_sizes
-from torchce.study.training.config import TrainConfig
+from torchce.study.training.command_config import TrainCommandConfig, open_baselines
 
 
 def _sector(file: str | None, sector_deg: float, *, _root_: DictConfig) -> float:
     """An experiment's sector gives way to a file or a CDL model, which have their own angles."""
     has_sector = file is None and _root_.channel.model != "cdl"
-    return sector_deg if has_sector else TrainConfig().channel.sector_deg
+    return sector_deg if has_sector else TrainCommandConfig().channel.sector_deg
 
 
 OmegaConf.register_new_resolver("torchce_sector", _sector, replace=True)
 
 
-def train(config: TrainConfig) -> None:
-    """Learns parts of a closed loop, and compares the result with fixed designs."""
+def train(config: TrainCommandConfig) -> None:
+    """Trains a scheme, and compares the result with fixed ones."""
     check_sizes(config)
     # Lightning takes seconds to import, which `--help` and a misspelt key need not wait for.
     from torchce.study.training.run import run
@@ -25,7 +25,7 @@ def train(config: TrainConfig) -> None:
     run(config)
 
 
-COMMAND = Command("train", TrainConfig, train)
+COMMAND = Command("train", TrainCommandConfig, train, open_baselines)
 
 
 def main() -> None:

@@ -33,7 +33,7 @@ def exit_of(tmp_path, monkeypatch):
     [
         ("system.subcarrier=8", "no key system.subcarrier; did you mean subcarriers"),
         ("+schemes.mine.design.solvr=ls", "did you mean solver"),
-        ("experiment=fig10", "choose from bound, fig4"),
+        ("experiment=fig10", "choose from bound, cdl, fig4"),
         ("estimators=[music]", "'closed_loop'.*got 'music'"),
         ("system.bs_rf_chains=0", "bs_rf_chains must be an integer from 1"),
         ("snr_db=[nan]", "snr_db must hold decibels"),

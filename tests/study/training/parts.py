@@ -6,6 +6,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import nn
 
+import torchce
 from torchce.study.training import board
 
 TINY = [
@@ -34,6 +35,7 @@ WITH_SPY = [
     "scheme.design.slots=4",
     "+scheme.parts.threshold._target_=tests.study.training.parts.Spy",
 ]
+WITH_UNUSUAL = ["~experiment", "+scheme.model._target_=tests.study.training.parts.Unusual"]
 
 
 class Spy(nn.Module):
@@ -64,6 +66,27 @@ class Spy(nn.Module):
     @classmethod
     def reset(cls, faults=None):
         cls.faults, cls.seen = faults or {}, []
+
+
+class Unusual(nn.Module):
+    """A whole scheme with a dense estimate, no `system` or `overhead`, and state of every kind."""
+
+    def __init__(self, system, channels=4):
+        super().__init__()
+        self.link = system
+        self.block = nn.Parameter(torch.randn(6, system.bs.antennas, 2, dtype=torch.complex64))
+        self.register_buffer("combiner", torch.randn(6, system.ud.antennas, 4) + 0j)
+        self.frozen = nn.BatchNorm2d(2).requires_grad_(False)
+        layers = nn.LazyConv2d(channels, 1), nn.BatchNorm2d(channels), nn.Dropout(0.1)
+        self.network = nn.Sequential(*layers, nn.Conv2d(channels, 2, 1))
+
+    def forward(self, channel, snr_db, generator=None):
+        air = torchce.Air(channel, self.link, snr_db, generator)
+        samples = air.downlink(self.block, self.combiner)
+        self.matched = air.soundings[0].adjoint(samples)  # Kept, with its graph.
+        planes = torch.view_as_real(self.matched.flatten(2)).movedim(-1, 1)
+        real, imaginary = self.network(self.frozen(planes)).unbind(1)
+        return torchce.Estimate.from_air(air, torch.complex(real, imaginary).view_as(self.matched))
 
 
 def skip_figures(monkeypatch):

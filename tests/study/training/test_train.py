@@ -15,7 +15,9 @@ import torchce
 from tests.study.training.parts import TINY, WITH_SPY, Spy, skip_figures
 from torchce.study.channels import Channels
 from torchce.study.command import config_folder
+from torchce.study.scoring.catalogue import built_in_schemes
 from torchce.study.train import COMMAND, main, train
+from torchce.study.training import run as training_run
 from torchce.study.training import trials
 
 EXPERIMENTS = sorted(file.stem for file in (config_folder() / "train" / "experiment").iterdir())
@@ -58,15 +60,26 @@ def curve(folder, tag, name="learned"):
 
 
 @pytest.mark.parametrize("experiment", EXPERIMENTS)
-def test_every_experiment_moves_the_parts_that_it_names(run, experiment):
-    out = run(f"experiment={experiment}", "steps=1", "snr_db=0", "test.trials=2")
-    last = torchce.load_estimator(out / "last.ckpt")
-    start = torchce.ClosedLoopEstimator(last.system, last.design).state_dict()
-    moved = {key for key, value in last.state_dict().items() if not torch.equal(value, start[key])}
-    parts = {"threshold" if "threshold" in key else key.partition(".")[0] for key in moved}
-    assert parts == set(last.design.learn)
-    assert {("learned", 0), ("start", 0), ("paper", 0)} <= results(out).keys()
-    assert experiment in (config_folder() / "train" / "config.yaml").read_text()
+def test_every_experiment_moves_all_that_it_learns(run, experiment, monkeypatch, capsys):
+    starts, fit = [], training_run.fit
+
+    def watched(trainer, learner):
+        parameters = learner.estimator.named_parameters()
+        starts.append({name: it.detach().clone() for name, it in parameters if it.requires_grad})
+        fit(trainer, learner)
+
+    monkeypatch.setattr(training_run, "fit", watched)
+    quick = ["steps=1", "snr_db=0", "validation.snr_db=0", "validation.trials=2", "test.trials=2"]
+    out = run(f"experiment={experiment}", *quick)
+    last, config = weights(out / "last.ckpt"), COMMAND.compose([f"experiment={experiment}"])
+    moved = {name for name, start in starts[0].items() if not torch.equal(start, last[name])}
+    assert moved == starts[0].keys() and "gradient" not in capsys.readouterr().err
+    if not config.scheme.model and not config.scheme.parts:
+        parts = {"threshold" if "threshold" in key else key.partition(".")[0] for key in moved}
+        assert parts == set(config.scheme.design.learn)
+    assert {name for name, _ in results(out)} == {"learned", "start", *config.baselines}
+    assert config.baselines.keys() <= built_in_schemes().keys()
+    assert f" {experiment} " in (config_folder() / "train" / "config.yaml").read_text()
 
 
 def test_an_experiments_sector_gives_way_to_a_file_and_to_cdl():
@@ -217,6 +230,8 @@ def test_a_run_replaces_another_only_on_request_and_can_start_from_it(run):
         ("steps=900000000000", "steps must be at most"),
         ("test.trials=900000000000", "test.trials must be at most"),
         ("batch_size=900000", "batch_size=900000 links of"),
+        ("add=bound", "each entry of add must be one of"),
+        ("+scheme.model._target_=torchce.NOMP", "'~experiment'"),
         ("nodes=2", "srun --nodes=2"),
         ("-m processes=2 seed=0,1", "use processes=1"),
     ],
@@ -254,6 +269,8 @@ def test_two_processes_share_a_run(run, tmp_path):
     for key in (("start", 0), ("paper", 10)):
         assert float(shared[key]["nmse_db"]) == pytest.approx(float(alone[key]["nmse_db"]))
     assert done.stdout.count("step 4/4") == 2
+    own = weights(tmp_path / "own" / "last.ckpt")
+    assert equal(first["own"], own) and equal(second["own"], own)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

@@ -1,4 +1,4 @@
-"""Three DDP runs in one pair of processes, of which Lightning starts the second."""
+"""Four DDP runs in one pair of processes, of which Lightning starts the second."""
 
 import os
 import sys
@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from matplotlib.figure import Figure
 
-from tests.study.training.parts import TINY, WITH_SPY, Spy
+from tests.study.training.parts import TINY, WITH_SPY, WITH_UNUSUAL, Spy
 from torchce.study.train import COMMAND, train
 from torchce.study.training import board, run
 
@@ -36,4 +36,6 @@ with suppress(OSError):
     start("broken", faults={4: "crash"})
 torch.distributed.barrier()
 start("broken", "resume=true")
-torch.save({"seen": seen, "weights": weights}, folder / f"rank{torch.distributed.get_rank()}.pt")
+train(COMMAND.compose([*TINY, *WITH_UNUSUAL, "steps=2", "processes=2", f"out={folder / 'own'}"]))
+saved = {"seen": seen, "weights": weights[:-1], "own": weights[-1]}
+torch.save(saved, folder / f"rank{torch.distributed.get_rank()}.pt")

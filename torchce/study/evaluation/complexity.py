@@ -1,6 +1,7 @@
 """Operation counts against the number of paths and the size of the arrays (Fig. 9)."""
 
 from dataclasses import asdict
+from typing import Any
 
 from torchce.checks import check_integer
 from torchce.metrics.complexity import closed_loop_cost, omp_cost, swomp_cost
@@ -23,9 +24,8 @@ def run_complexity(config: EvaluateConfig) -> list[Row]:
     system, fixed = build_system(config.system), check_integer("array_paths", config.array_paths)
     settings = [("num_paths", system, count) for count in sorted(chosen_counts(config))]
     for size in sorted(chosen_sizes(config)):
-        square = System(
-            **asdict(config.system) | {"bs_array": (size, size), "ud_array": (size, size)}
-        )
+        arrays: dict[str, Any] = {"bs_array": (size, size), "ud_array": (size, size)}
+        square = System(**asdict(config.system) | arrays)
         settings.append(("bs_antennas", square, fixed))
     rows: list[Row] = []
     for panel, each, count in settings:

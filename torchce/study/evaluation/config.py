@@ -1,5 +1,7 @@
 """The keys of `evaluate.py`. docs/configuration.md describes them."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, is_dataclass
 from typing import Any
 
@@ -34,6 +36,8 @@ class EvaluateConfig(CommandConfig):
     estimators: Any = "closed_loop"
     add: Any = None
     checkpoint: Any = None
+    run: str | None = None
+    trust: Any = None
     snr_db: Any = 0
     num_paths: Any = 3
     cases: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -44,6 +48,7 @@ class EvaluateConfig(CommandConfig):
     workers: int | None = None
     threads: int = 1
     x_axis: str = "auto"
+    intervals: bool = False
     merge: Any = None
     study: str = "sweep"
     array_sizes: Any = None
@@ -53,3 +58,16 @@ class EvaluateConfig(CommandConfig):
         if added := {name: it for name, it in self.schemes.items() if not is_dataclass(it)}:
             typed: Any = OmegaConf.to_object(OmegaConf.merge(_Schemes, {"schemes": added}))
             self.schemes |= typed.schemes
+
+
+def yield_names(arguments: Sequence[str]) -> list[str]:
+    """Lets a user's scheme take a built-in one's name, as in `+schemes.ls.design.solver=ls`."""
+    freed = []
+    for name, scheme in built_in_schemes().items():
+        # Each of these could not be added to the built-in scheme.
+        clashes = [r"design\.", r"model\._target_="] if scheme.model else []
+        clashes += [rf"parts\.{part}\._target_=" for part in scheme.parts]
+        patterns = [rf"\+schemes\.{name}\.{clash}" for clash in clashes]
+        if any(re.match(pattern, each) for pattern in patterns for each in arguments):
+            freed.append(f"~schemes.{name}")
+    return [*(each for each in freed if each not in arguments), *arguments]

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, which stay apart for colour-blind readers; markers do so in grey.
 _STYLES = {
     "closed_loop": ("#0072B2", "o"),
+    "paper": ("#0072B2", "o"),
     "known_count": ("#56B4E9", "s"),
     "random_uplink": ("#CC79A7", "D"),
     "omp": ("#D55E00", "^"),
@@ -19,6 +20,8 @@ _STYLES = {
     "full_aperture_known_count": ("#66C2A5", "X"),
     "nomp": ("#AA3377", "d"),
     "adaptive": ("#4B0092", "*"),
+    "ls": ("#999999", "<"),
+    "lmmse": ("#8C510A", ">"),
     "nomp_bound": ("#D8A0C0", "1"),
     "adaptive_bound": ("#A080D0", "2"),
     "bound": ("#000000", "x"),

@@ -36,7 +36,7 @@ def run_merge(config: EvaluateConfig) -> list[Row]:
     rows, metrics = merged(folders)
     with new_folder(config) as folder:
         write_results(folder / RESULTS, rows)
-        report(rows, folder, metrics, config.x_axis)
+        report(rows, folder, metrics, config.x_axis, config.intervals)
     return rows
 
 
@@ -72,7 +72,7 @@ class MergeJobs(Callback):
             if jobs := [job for job in _jobs(folder) if read_settings(job)["study"] == "sweep"]:
                 rows, metrics = merged(jobs)
                 write_results(folder / RESULTS, rows)
-                report(rows, folder, metrics, config.x_axis)
+                report(rows, folder, metrics, config.x_axis, config.intervals)
 
 
 def _jobs(folder: Path) -> list[Path]:

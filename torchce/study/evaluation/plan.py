@@ -38,6 +38,8 @@ def chosen_schemes(config: EvaluateConfig) -> dict[str, EvaluatedScheme]:
         check_choice("each entry of estimators and add", name, config.schemes)
         schemes[name] = scheme = config.schemes[name]
         check_choice(f"schemes.{name}.score", scheme.score, ("estimate", "bound", "perfect"))
+        if scheme.seed is not None:
+            check_integer(f"schemes.{name}.seed", scheme.seed, 0, 2**63)
         if scheme.trials is not None:
             check_integer(f"schemes.{name}.trials", scheme.trials)
     files = [str(file) for file in listed("checkpoint", config.checkpoint, required=False)]

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from torchce.study.evaluation.figures import LEGEND, literal, new_figure, save, styles
-from torchce.study.scoring.quantities import QUANTITIES, STATISTICS, Quantity
+from torchce.study.scoring.quantities import Quantity, shown_statistics
 from torchce.study.scoring.results import Row
 
 _AXES = {"snr_db": "SNR (dB)", "num_paths": "Number of paths $L$"}
@@ -18,14 +18,7 @@ _SECOND = {"linestyle": "--", "markerfacecolor": "white"}
 
 def plot_metric(rows: Sequence[Row], metric: str, x_axis: str, folder: Path) -> list[str]:
     """Writes the figure and returns its files' names: none, if the metric has no curve."""
-    views = [
-        (quantity, statistic)
-        for quantity in QUANTITIES
-        for statistic in STATISTICS
-        if quantity.metric == metric
-        and (quantity.name, statistic) != ("spectral_efficiency", "median")
-        and any(row.get(quantity.columns(statistic)[0]) is not None for row in rows)
-    ]
+    views = shown_statistics(rows, metric)
     if not views:
         return []
     rows = [row for row in rows if any(row.get(q.columns(s)[0]) is not None for q, s in views)]
@@ -104,8 +97,7 @@ def _draw(
 
 
 def _label(axes: Any, quantity: Quantity, statistic: str, title: str, x_axis: str) -> None:
-    word = "RMS" if quantity.is_root and statistic == "mean" else statistic.capitalize()
-    axes.set(xlabel=_AXES[x_axis], ylabel=f"{word} {quantity.title}")
+    axes.set(xlabel=_AXES[x_axis], ylabel=quantity.heading(statistic))
     axes.set_title(textwrap.fill(title, 40), fontsize=10)
     axes.yaxis.label.set_fontsize(9.5)
     axes.grid(alpha=0.3)

@@ -14,12 +14,12 @@ from torchce.saving import new_file
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.simulation import Simulation
 from torchce.study.folders import EVALUATION, RECORD, check_empty, claim, final
-from torchce.study.scoring.catalogue import EvaluatedScheme
+from torchce.study.scoring.catalogue import EvaluatedScheme, built_in_schemes
 from torchce.study.scoring.results import RESULTS, Row, read_results
 from torchce.study.settings import Settings, changed_keys, flatten
 
 # Keys that change no number.
-FREE = ("out", "overwrite", "workers", "x_axis")
+FREE = ("out", "overwrite", "workers", "x_axis", "intervals", "trust")
 
 
 def describe(simulation: Simulation) -> dict[str, Any]:
@@ -82,6 +82,12 @@ def read_settings(folder: Path) -> Settings:
     record = yaml.safe_load((folder / RECORD).read_text(encoding="utf-8"))
     if not isinstance(record, dict) or not isinstance(record.get("schemes"), dict):
         raise ValueError(f"{folder / RECORD} is not the config of an evaluation")
-    built_in = EvaluateConfig().schemes
-    schemes = {name: built_in.get(name, EvaluatedScheme()) for name in record["schemes"]}
+    schemes = {name: _defaults_of(name, scheme) for name, scheme in record["schemes"].items()}
     return flatten(asdict(EvaluateConfig(schemes=schemes))) | flatten(record)
+
+
+def _defaults_of(name: str, stored: dict[str, Any]) -> EvaluatedScheme:
+    """A built-in model has defaults for its arguments, unless its name stood for another scheme."""
+    model = built_in_schemes().get(name, EvaluatedScheme()).model
+    same = model.get("_target_") == stored.get("model", {}).get("_target_")
+    return EvaluatedScheme(model=model if same else {})

@@ -1,4 +1,4 @@
-"""Everything that shows a sweep's rows: the printed table, the plots and TensorBoard's curves."""
+"""Everything that shows a sweep's rows: the tables, the plots and TensorBoard's curves."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,14 +6,17 @@ from pathlib import Path
 from torchce.study.evaluation.plots import plot_metric
 from torchce.study.evaluation.tensorboard import write_curves
 from torchce.study.folders import final
+from torchce.study.scoring.paper_tables import TABLES, write_tables
 from torchce.study.scoring.results import RESULTS, Row
 from torchce.study.scoring.tables import results_table
 
 X_AXES = ("auto", "snr_db", "num_paths")
 
 
-def report(rows: Sequence[Row], folder: Path, metrics: Sequence[str], x_axis: str) -> None:
-    """Prints the table, and writes the plot of each metric and the curves into `folder`."""
+def report(
+    rows: Sequence[Row], folder: Path, metrics: Sequence[str], x_axis: str, intervals: bool
+) -> None:
+    """Prints the table, and writes the tables, each metric's plot and the curves into `folder`."""
     if x_axis == "auto":
         snrs = {row["snr_db"] for row in rows}
         counts = {(row["case"], row["num_paths"]) for row in rows}
@@ -22,6 +25,8 @@ def report(rows: Sequence[Row], folder: Path, metrics: Sequence[str], x_axis: st
     if any(row["num_paths"] is None for row in rows):
         x_axis = "snr_db"
     print(f"\n{results_table(rows, metrics)}\n", flush=True)
+    write_tables(rows, folder, metrics, x_axis, intervals)
     plots = [name for metric in metrics for name in plot_metric(rows, metric, x_axis, folder)]
-    write_curves(rows, x_axis, folder / "tensorboard")
-    print(f"Wrote {', '.join([RESULTS, *plots])} and tensorboard/ in {final(folder)}")
+    pictures = [folder / name for name in plots if name.endswith(".png")]
+    write_curves(rows, x_axis, folder / "tensorboard", pictures)
+    print(f"Wrote {', '.join([RESULTS, *TABLES, *plots])} and tensorboard/ in {final(folder)}")

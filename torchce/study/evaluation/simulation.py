@@ -2,24 +2,27 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchce.channel.impairments import impair
 from torchce.channel.paths import Paths
 from torchce.checks import check_choice, check_integer
-from torchce.study.channels import Channels
+from torchce.study.channels import Batch, Channels
 from torchce.study.command import choose_device, choose_dtype
 from torchce.study.evaluation import plan
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.plan import Point
 from torchce.study.schema import options_of
-from torchce.study.scoring.comparison import build_comparable
+from torchce.study.schemes import build_scheme, examples_of
+from torchce.study.scoring.comparison import check_comparable
 from torchce.study.scoring.scorer import Scheme, Scorer
 from torchce.study.scoring.scores import Scores
-from torchce.study.seeds import generator_for
+from torchce.study.seeds import generator_for, seed_for
 from torchce.study.splits import SPLITS
 
 _TRIALS, _BATCH = 1000, 64
@@ -33,6 +36,11 @@ class Simulation:
     """The channels and estimators of a config. Making one checks the config.
 
     Every estimator gets the same channels and the same seed for its noise, at every SNR.
+
+    Attributes:
+        config: As given, except that a file is scored on its test links where it would be scored
+            on all, if a scheme is fitted to its training links.
+        fitted: The number of links that each such scheme was fitted to, by its name and case.
     """
 
     def __init__(self, config: EvaluateConfig) -> None:
@@ -48,11 +56,12 @@ class Simulation:
             case: Scorer(system, self.metrics, config.streams)
             for case, system in self.systems.items()
         }
+        self.fitted: dict[tuple[str, str], int] = {}
         self.estimators = {
-            (name, case): build_comparable(name, scheme, system).to(self.device)
-            for case, system in self.systems.items()
-            for name, scheme in self.schemes.items()
+            (name, case): self._build(name, case) for case in self.systems for name in self.schemes
         }
+        if self.fitted and config.channel.file is not None and config.channel.split == "all":
+            self.config = replace(config, channel=replace(config.channel, split="test"))
         self.points = [
             Point(name, case, count, snr)
             for case in self.systems
@@ -91,6 +100,8 @@ class Simulation:
         channel = self.channels[point.case].take(start, size, source, count, config.channel.split)
         channel = channel[: self.trials(point) - start].to(self.device)
         noise = generator_for(config.seed, "evaluation noise", count, start, device=self.device)
+        # A module of the user's own may draw from the global generator.
+        torch.manual_seed(seed_for(config.seed, "evaluation parts", count, start))
         plain = config.channel.file is None and config.channel.model == "paths"
         _, scores = self._scorers[point.case].score(
             self._scheme(point), channel, point.snr_db, noise, count if plain else None
@@ -103,9 +114,33 @@ class Simulation:
         notes = []
         if trials < self._sweep_trials(point.case):
             notes.append(f"the first {trials} of {self._sweep_trials(point.case)} channels")
+        if examples := self.fitted.get((point.estimator, point.case)):
+            notes.append(f"fitted to {examples:,} other links")
         repeats = torch.arange(trials, device="cpu") % links if links >= _FEWEST_LINKS else None
         scheme = self._scheme(point)
         return self._scorers[point.case].row(point._asdict(), scheme, scores, repeats, notes)
+
+    def _build(self, name: str, case: str) -> nn.Module:
+        config, scheme, system = self.config, self.schemes[name], self.systems[case]
+        seed = seed_for(config.seed, "scheme") if scheme.seed is None else scheme.seed
+        examples = partial(self._examples, name, case, seed)
+        try:
+            estimator = build_scheme(scheme, system, examples, seed, config.precision == "double")
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{name}: {error}") from None
+        check_comparable(name, estimator, system)
+        return estimator.eval().to(self.device)
+
+    def _examples(self, name: str, case: str, seed: int) -> Batch:
+        if self.config.channel.split == "train":
+            raise ValueError(
+                "it is fitted to the file's training links, and so cannot be scored on them; use "
+                "channel.split=test"
+            )
+        counts = plan.chosen_counts(self.config)
+        links = examples_of(self.channels[case], (min(counts), max(counts)), seed)
+        self.fitted[name, case] = len(links)
+        return links
 
     def _scheme(self, point: Point) -> Scheme:
         config = self.schemes[point.estimator]

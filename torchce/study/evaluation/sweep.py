@@ -36,15 +36,19 @@ def run_sweep(config: EvaluateConfig) -> list[Row]:
                 write_record(record, folder)
             rows.append(row)
             write_results(folder / RESULTS, rows)
-        report(rows, folder, simulation.metrics, config.x_axis)
+        report(rows, folder, simulation.metrics, config.x_axis, config.intervals)
     return rows
 
 
 def _introduce(simulation: Simulation, folder: Path, left: int) -> None:
     channel = simulation.config.channel
+    if (run := simulation.config.run) is not None:
+        print(f"The schemes, channels and SNRs are those of {run}, except where others are given")
     if channel.file is not None:
         print(*dict.fromkeys(map(str, simulation.channels.values())), sep="\n")
         print(f"  evaluating channel.split={channel.split}, each link with its own paths")
+        for name in dict.fromkeys(name for name, _ in simulation.fitted):
+            print(f"  {name} is fitted to the training links, so no scheme is scored on those")
         if channel.split != "test" and any(each.checkpoint for each in simulation.schemes.values()):
             print("  if a checkpoint was trained on this file, use channel.split=test")
     for name in sorted(

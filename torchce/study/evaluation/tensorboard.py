@@ -11,7 +11,7 @@ from torchce.study.scoring.quantities import QUANTITIES, STATISTICS
 from torchce.study.scoring.results import Row
 
 
-def write_curves(rows: Sequence[Row], x_axis: str, folder: Path) -> None:
+def write_curves(rows: Sequence[Row], x_axis: str, folder: Path, plots: Sequence[Path]) -> None:
     """Replaces the curves in `folder`. The step is the SNR or the number of paths."""
     from torchce.study.events import EventFile  # Slow, and no use to a worker.
 
@@ -26,6 +26,9 @@ def write_curves(rows: Sequence[Row], x_axis: str, folder: Path) -> None:
     columns = [each.columns(statistic)[0] for each in QUANTITIES for statistic in STATISTICS]
 
     shutil.rmtree(folder, ignore_errors=True)
+    events = EventFile(folder / "plots")
+    for plot in plots:
+        events.image(f"0_plots/{plot.stem}", plot.read_bytes())
     for number, ((estimator, case, value), curve) in enumerate(runs.items()):
         parts = (estimator, case, "" if value is None else f"{other}={value:g}")
         name = re.sub(r"[^\w=,+-]+", "_", ",".join(filter(None, parts)))[:60]

@@ -1,8 +1,10 @@
 """The schemes that both commands know by name."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from torchce.estimators.adaptive import AdaptiveEstimator
+from torchce.estimators.linear import LMMSE, LeastSquares
 from torchce.estimators.nomp import NOMP
 from torchce.estimators.omp import OMP, SWOMP
 from torchce.study.schema import DesignConfig, SchemeConfig, options_of
@@ -16,16 +18,20 @@ class EvaluatedScheme(SchemeConfig):
         label: Its name in a plot's legend; its key by default.
         trials: Run it on only so many of a point's first channels.
         score: Its `"estimate"`, the Cramér-Rao `"bound"` of its training, or `"perfect"` knowledge.
+        seed: Seeds the start of a module of your own, and the links that it is fitted to.
     """
 
     label: str | None = None
     trials: int | None = None
     score: str = "estimate"
+    seed: int | None = None
 
 
-def built_in_schemes() -> dict[str, EvaluatedScheme]:
+def built_in_schemes(sector_deg: Any = "${channel.sector_deg}") -> dict[str, EvaluatedScheme]:
+    """Each scheme by its name. The sector beams cover `sector_deg`, by default the channels'."""
+
     def loop(
-        label: str, known: bool = False, score: str = "estimate", **design: str
+        label: str, known: bool = False, score: str = "estimate", **design: Any
     ) -> EvaluatedScheme:
         parts = DesignConfig(**design)
         return EvaluatedScheme(label=label, known_count=known, score=score, design=parts)
@@ -35,17 +41,25 @@ def built_in_schemes() -> dict[str, EvaluatedScheme]:
         return EvaluatedScheme(label=label, model=model, score=score)
 
     aperture = "full_aperture"
+    beams = {"_target_": "torchce.study.training.sector.sector_combiner", "sector_deg": sector_deg}
+    sector_beams = {f"{end}_combiner": beams | {"end": end, "slots": None} for end in ("ud", "bs")}
     return {
         "closed_loop": loop("Closed loop"),
+        "paper": loop("The paper's design"),
         "known_count": loop("Closed loop, known L", known=True),
         "random_uplink": loop("Closed loop, random uplink", uplink_precoder="random"),
         "centred_count": loop("Closed loop, centred count", count="centred"),
+        "orthogonal": loop("Closed loop, orthogonal pilots", pilots="orthogonal"),
+        "equal_patches": loop("Closed loop, equal patches", patch=3),
         "full_aperture": loop("Full aperture", receiver=aperture),
         "full_aperture_known_count": loop("Full aperture, known L", True, receiver=aperture),
+        "sector_beams": replace(loop("Sector beams", receiver=aperture), parts=sector_beams),
         "nomp": whole("NOMP", NOMP),
         "adaptive": whole("Adaptive loop", AdaptiveEstimator),
         "swomp": whole("SW-OMP", SWOMP),
         "omp": whole("OMP", OMP),
+        "ls": whole("LS", LeastSquares),
+        "lmmse": whole("LMMSE", LMMSE),
         "bound": loop("CRB, closed loop", True, "bound"),
         "full_aperture_bound": loop("CRB, full aperture", True, "bound", receiver=aperture),
         "nomp_bound": whole("CRB, NOMP", NOMP, "bound"),

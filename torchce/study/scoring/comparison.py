@@ -1,4 +1,4 @@
-"""A scheme as it enters a comparison: built, checked to be comparable, and described."""
+"""A scheme as it enters a comparison: checked to be comparable, and described."""
 
 from dataclasses import asdict
 from typing import Any
@@ -8,8 +8,6 @@ from torch import nn
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.omp import OMP, SWOMP
 from torchce.metrics.complexity import closed_loop_cost, omp_cost, swomp_cost
-from torchce.study.schemes import build_scheme
-from torchce.study.scoring.catalogue import EvaluatedScheme
 from torchce.study.settings import spelt
 from torchce.system import System
 
@@ -26,23 +24,18 @@ _COMMON = (
 )
 
 
-def build_comparable(name: str, scheme: EvaluatedScheme, system: System) -> nn.Module:
-    """The estimator. A checkpoint keeps its own system, which must see the same channels."""
-    try:
-        estimator = build_scheme(scheme, system)
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"{name}: {error}") from None
-    differences = _differences(estimator, system)
+def check_comparable(name: str, estimator: nn.Module, system: System) -> None:
+    """A checkpoint keeps its own system, which must see the same channels."""
+    differences = system_differences(estimator, system)
     if any(key in differences for key in _COMMON):
         overrides = " ".join(f"system.{text}" for text in differences.values())
         raise ValueError(f"{name} was made for another system; evaluate it with {overrides}")
-    return estimator.eval()
 
 
 def caveats(estimator: nn.Module, overhead: int | None, system: System) -> list[str]:
     """How this estimator's terms differ from the others'."""
     notes = []
-    if differences := _differences(estimator, system):
+    if differences := system_differences(estimator, system):
         notes.append(f"its own {', '.join(differences.values())}")
     if overhead not in (None, system.overhead):
         notes.append(f"{overhead} training symbols, not {system.overhead}")
@@ -65,9 +58,11 @@ def formula_costs(estimator: nn.Module, num_paths: int) -> dict[str, Any]:
     return {name: getattr(cost, name) for name in ("feedback_bits", "storage", "operations")}
 
 
-def _differences(estimator: nn.Module, system: System) -> dict[str, str]:
+def system_differences(estimator: nn.Module, system: System) -> dict[str, str]:
     """The settings in which the estimator's system differs, each as an override would spell it."""
-    own = getattr(estimator, "system", system)
+    own = getattr(estimator, "system", None)
+    if not isinstance(own, System):
+        return {}
     return {
         key: f"{key}={spelt(value)}"
         for key, value in asdict(own).items()

@@ -1,11 +1,13 @@
 """How the scores of a point's trials become the columns of its row."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from torchce.metrics.intervals import Interval, mean_interval, median_interval
+from torchce.study.scoring.results import Row
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,16 @@ class Quantity:
         """Whether the score is a square, whose root is reported."""
         return self.unit in ("deg", "ns")
 
+    @property
+    def format(self) -> str:
+        """How a table writes its values."""
+        return ".3g" if self.is_root else ".1f" if self.unit else ".3f"
+
+    def heading(self, statistic: str) -> str:
+        """The title of its `"mean"` or `"median"`."""
+        word = "RMS" if self.is_root and statistic == "mean" else statistic.capitalize()
+        return f"{word} {self.title}"
+
     def columns(self, statistic: str) -> list[str]:
         """The names of the `"mean"` or `"median"`, and of its lower and upper bound."""
         middle = "median" if statistic == "median" else ""
@@ -46,6 +58,18 @@ QUANTITIES = (
     Quantity("delay_error", "parameters", "delay error (ns)", "ns"),
 )
 STATISTICS = {"mean": mean_interval, "median": median_interval}
+
+
+def shown_statistics(rows: Sequence[Row], metric: str) -> list[tuple[Quantity, str]]:
+    """What of a metric gets a panel or a table, as far as the rows have it."""
+    return [
+        (quantity, statistic)
+        for quantity in QUANTITIES
+        for statistic in STATISTICS
+        if quantity.metric == metric
+        and (quantity.name, statistic) != ("spectral_efficiency", "median")
+        and any(row.get(quantity.columns(statistic)[0]) is not None for row in rows)
+    ]
 
 
 def summarise(scores: dict[str, Tensor], links: Tensor | None) -> dict[str, float | None]:

@@ -52,7 +52,7 @@ def _cell(row: Row, quantity: Quantity, statistic: str) -> str:
     value, low, high = (row.get(column) for column in quantity.columns(statistic))
     if value is None:
         return ""
-    form = ".3g" if quantity.is_root else ".1f" if quantity.unit else ".3f"
+    form = quantity.format
     if low is None or high is None or quantity.is_root:
         return f"{value:{form}}"
     return f"{value:{form}} [{low:{form}}, {high:{form}}]"

@@ -33,7 +33,7 @@ class Board:
 
     def hyperparameters(self, config: TrainConfig) -> None:
         """The run's row in the table: the keys of training, and whatever else is not a default."""
-        defaults = flatten(asdict(TrainConfig()))
+        defaults = flatten(asdict(type(config)()))
         values = {
             key: value if type(value) in (int, float) else str(value)
             for key, value in flatten(asdict(config)).items()

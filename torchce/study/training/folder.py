@@ -25,8 +25,8 @@ from torchce.study.training.learner import Learner
 
 _LAST, _BEST = "last.ckpt", "best.ckpt"
 # The keys that are no part of a run, and those that a resumed run may change besides.
-_INCIDENTAL = ("out", "resume", "overwrite", "device")
-_FREE = (*_INCIDENTAL, "steps", "test", "baselines")
+_INCIDENTAL = ("out", "resume", "overwrite", "device", "intervals")
+_FREE = (*_INCIDENTAL, "steps", "test", "baselines", "add")
 
 
 class Folder:

@@ -1,12 +1,14 @@
 """The Lightning module: one optimiser step through the whole scheme."""
 
 import math
+import sys
 from collections import defaultdict
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
+from tqdm import tqdm
 
 from torchce.radio.combiners import HybridCombiner
 from torchce.radio.phase_shifters import PhaseShifterNetwork
@@ -15,6 +17,7 @@ from torchce.radio.precoders import MultiBeamPrecoder
 from torchce.receivers.threshold import Threshold
 from torchce.study.mistakes import ReportedElsewhere
 from torchce.study.scoring.scorer import Scheme
+from torchce.study.training.gradients import GradientWatch
 from torchce.study.training.trials import Trials
 
 _KINDS: dict[type, str] = {
@@ -55,6 +58,7 @@ class Learner(LightningModule):
                 "a model with parameters, and leave their rates above 0"
             )
         self._learning = [parameter for group in groups.values() for parameter in group]
+        self._frozen = [module for module in estimator.modules() if _is_frozen(module)]
         self.optimizer = torch.optim.Adam(
             [{"params": group, "kind": kind} for kind, group in groups.items()], betas=(0.8, 0.99)
         )
@@ -70,12 +74,18 @@ class Learner(LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.optimizer
 
+    def on_train_start(self) -> None:
+        self._watch = GradientWatch(self.estimator, len(self.train_dataloader()))
+
     def training_step(self, step: int) -> Tensor:
         decay = (1 + math.cos(math.pi * (step - 1) / self.config.steps)) / 2
         for group in self.optimizer.param_groups:
             group["lr"] = getattr(self.config.rates, group["kind"]) * decay
+        for module in self._frozen:
+            module.eval()  # Or the statistics of its batch norms would still move.
         loss = self.trials.training_loss(self.scheme, step, self.global_rank, self.device)
         self._step, self._loss = step, loss.detach().clone()
+        self._watch.before_backward(loss)
         # DDP waits for a gradient of every parameter, and a batch in which no path is found gives
         # some of them none.
         return loss + 0 * sum(parameter.sum().real for parameter in self._learning)
@@ -91,6 +101,8 @@ class Learner(LightningModule):
         if not math.isfinite(self.last_norm):
             broken = [name for name, each in gradients.items() if not each.norm().isfinite()]
             self._stop(f"the gradient of {', '.join(broken) or 'the loss'} is not finite")
+        if (warning := self._watch.after_backward()) and self.trainer.is_global_zero:
+            tqdm.write(f"warning: {warning}", file=sys.stderr)
         nn.utils.clip_grads_with_norm_(self._learning, self.config.clip, norm)
 
     def _stop(self, cause: str) -> None:
@@ -100,3 +112,9 @@ class Learner(LightningModule):
             f"{cause} at step {self._step}, so training stopped; its checkpoints are from "
             "before that step"
         )
+
+
+def _is_frozen(module: nn.Module) -> bool:
+    """Whether it has parameters, and none of them learns."""
+    learns = [parameter.requires_grad for parameter in module.parameters()]
+    return bool(learns) and not any(learns)

@@ -6,6 +6,7 @@ from collections import Counter
 from contextlib import ExitStack
 from typing import Any
 
+import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from tqdm import tqdm
 
@@ -63,6 +64,7 @@ class Monitor(Callback):
         step = batch
         on_first(trainer, lambda: self._show(step))
         if step % self._config.validate_every == 0 or step == self._config.steps:
+            _share_buffers(self._learner.estimator, trainer)
             scores = self._score(trainer, self._learner.scheme, LEARNED)
             on_first(trainer, lambda: self._record(step, scores))
 
@@ -110,3 +112,11 @@ class Monitor(Callback):
         place = f"{step:>{len(str(self._config.steps))}}/{self._config.steps}"
         tqdm.write(f"step {place}  loss {loss:.2f}  median NMSE, dB: {', '.join(medians)}{best}")
         sys.stdout.flush()
+
+
+def _share_buffers(estimator: torch.nn.Module, trainer: Trainer) -> None:
+    """Has every process score what the first one saves, such as its batch norms' statistics."""
+    for buffer in estimator.buffers() if trainer.world_size > 1 else ():
+        shared = buffer.contiguous()
+        torch.distributed.broadcast(shared, 0)
+        buffer.copy_(shared)

@@ -2,8 +2,8 @@
 
 import copy
 from contextlib import ExitStack
+from functools import partial
 
-import torch
 from lightning.pytorch import Trainer
 
 from torchce.estimators.checkpoint import load_estimator
@@ -11,12 +11,15 @@ from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.export import export_design
 from torchce.study.folders import final, how_to_carry_on
 from torchce.study.schema import SchemeConfig, build_system
-from torchce.study.schemes import build_scheme
+from torchce.study.schemes import build_scheme, examples_of
+from torchce.study.scoring.comparison import system_differences
+from torchce.study.scoring.paper_tables import write_tables
 from torchce.study.scoring.results import write_results
 from torchce.study.scoring.scorer import Scheme
 from torchce.study.scoring.tables import results_table
 from torchce.study.seeds import seed_for
-from torchce.study.training.config import LEARNED, START, TrainConfig
+from torchce.study.training.command_config import TrainCommandConfig
+from torchce.study.training.config import LEARNED, START
 from torchce.study.training.engine import build_trainer, fit
 from torchce.study.training.learner import Learner
 from torchce.study.training.monitor import Monitor
@@ -24,13 +27,12 @@ from torchce.study.training.processes import on_first
 from torchce.study.training.report import result_rows
 from torchce.study.training.stopping import stoppable
 from torchce.study.training.trials import Trials
-from torchce.system import System
 
 
-def run(config: TrainConfig) -> None:
+def run(config: TrainCommandConfig) -> None:
     """Trains, validates, and tests `best.ckpt` beside the untrained start and the baselines."""
-    system = build_system(config.system)
-    start = _scheme("scheme", config.scheme, config, system)
+    trials = Trials(config, build_system(config.system))
+    start = _scheme("scheme", config.scheme, trials)
     loop = start.estimator if isinstance(start.estimator, ClosedLoopEstimator) else None
     if start.known_count and loop is not None and "threshold" in loop.design.learn:
         raise ValueError(
@@ -39,56 +41,61 @@ def run(config: TrainConfig) -> None:
         )
     fixed = {START: start}
     for name, baseline in config.baselines.items():
-        fixed[name] = _scheme(f"baselines.{name}", baseline, config, system)
+        fixed[name] = _scheme(f"baselines.{name}", baseline, trials)
     estimator = copy.deepcopy(start.estimator)
     if not (config.scheme.parts or config.scheme.model):
         estimator.requires_grad_()  # One from a checkpoint alone comes frozen.
 
-    learner = Learner(estimator, Trials(config, system))
+    learner = Learner(estimator, trials)
     with ExitStack() as held:
         monitor = Monitor(learner, fixed, held)
         trainer = build_trainer(config, monitor)
         with stoppable(trainer, how_to_carry_on(config.out, config.overwrite, "resume=true")):
             fit(trainer, learner)
-            _test(trainer, learner, fixed, monitor)
+            _test(trainer, trials, fixed, monitor, config.intervals)
 
 
-def _scheme(key: str, scheme: SchemeConfig, config: TrainConfig, system: System) -> Scheme:
-    # Parts of the user's own must start alike in every process and in a resumed run.
-    torch.manual_seed(seed_for(config.seed, key))
+def _scheme(key: str, scheme: SchemeConfig, trials: Trials) -> Scheme:
+    config, system = trials.config, trials.system
+    seed, double = seed_for(config.seed, key), config.precision == "double"
+    examples = partial(examples_of, trials.channels, config.num_paths, seed)
     try:
-        estimator = build_scheme(scheme, system)
+        estimator = build_scheme(scheme, system, examples, seed, double)
     except ValueError as error:
-        raise ValueError(f"{key}: {error}") from None
-    theirs = vars(getattr(estimator, "system", system))
-    if other := [f"system.{k}={v}" for k, v in theirs.items() if v != getattr(system, k)]:
+        advice = f"; '~{key}' leaves it out" * key.startswith("baselines.")
+        raise ValueError(f"{key}: {error}{advice}") from None
+    if other := [f"system.{each}" for each in system_differences(estimator, system).values()]:
         raise ValueError(f"{key} was made for another system, which has {', '.join(other)}")
     # Single precision casts nothing, because Algorithm 1's phases cancel only in double.
-    precise = estimator.double() if config.precision == "double" else estimator
-    return Scheme(precise, scheme.known_count)
+    return Scheme(estimator.double() if double else estimator, scheme.known_count)
 
 
-def _test(trainer: Trainer, learner: Learner, fixed: dict[str, Scheme], monitor: Monitor) -> None:
-    trials, best = learner.trials, copy.deepcopy(learner.estimator)
+def _test(
+    trainer: Trainer, trials: Trials, fixed: dict[str, Scheme], monitor: Monitor, intervals: bool
+) -> None:
+    # The trained module may hold tensors of its last step's graph, which cannot be copied.
+    best = copy.deepcopy(fixed[START].estimator)
 
     def export_best() -> dict:
         folder = monitor.folder
         load_estimator(folder.path / "best.ckpt", into=best)
         for name in ("design.npz", "design.mat"):
             export_design(best, folder.path / name, overwrite=True)
-        size = f"{learner.config.test.trials:,} held-out trials at each SNR"
+        size = f"{trials.config.test.trials:,} held-out trials at each SNR"
         print(f"\ntesting best.ckpt (step {folder.best_step}) on {size}", flush=True)
         return best.state_dict()
 
     best.load_state_dict(on_first(trainer, export_best))
-    learned = Scheme(best.to(trainer.strategy.root_device), learner.scheme.known_count)
+    learned = Scheme(best.to(trainer.strategy.root_device), fixed[START].known_count)
     schemes = {LEARNED: learned, **fixed}
     scores = {name: trials.score(each, "test", trainer, name) for name, each in schemes.items()}
     if trainer.is_global_zero:
         rows, path = result_rows(schemes, scores, trials), monitor.folder.path
         write_results(path / "test.csv", rows)
+        write_tables(rows, path, trials.scorer.metrics, "snr_db", intervals)
         print(
             f"{results_table(rows, trials.scorer.metrics)}\n"
             "gain_db is the learned scheme's lead in the median\n"
-            f"{final(path)} holds best.ckpt, last.ckpt, test.csv, design.npz and design.mat"
+            f"{final(path)} holds best.ckpt, last.ckpt, test.csv, table.md, table.tex, design.npz "
+            "and design.mat"
         )

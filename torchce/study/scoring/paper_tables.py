@@ -1,0 +1,83 @@
+"""`table.md` and `table.tex`: for each statistic, the schemes against the swept key."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torchce.saving import new_file
+from torchce.study.scoring.markup import Cell, Table, as_latex, as_markdown
+from torchce.study.scoring.quantities import Quantity, shown_statistics
+from torchce.study.scoring.results import Row
+
+TABLES = ("table.md", "table.tex")
+_TITLES = {"case": "Case", "num_paths": "Paths", "snr_db": "SNR (dB)"}
+_AGAINST = {"case": "the case", "num_paths": "the number of paths", "snr_db": "the SNR (dB)"}
+
+
+def write_tables(
+    rows: Sequence[Row], folder: Path, metrics: Sequence[str], swept: str, intervals: bool
+) -> None:
+    """Writes both files. If `swept` has one value and there are several cases, those are swept."""
+    if len(_values(rows, swept)) == 1 < len(_values(rows, "case")):
+        swept = "case"
+    tables = [
+        _table(rows, quantity, statistic, swept, intervals)
+        for metric in dict.fromkeys(["nmse", *metrics])
+        for quantity, statistic in shown_statistics(rows, metric)
+    ]
+    for name, markup in zip(TABLES, (as_markdown, as_latex), strict=True):
+        with new_file(folder / name, overwrite=True) as stream:
+            stream.write(markup(tables).encode())
+
+
+def _table(
+    rows: Sequence[Row], quantity: Quantity, statistic: str, swept: str, intervals: bool
+) -> Table:
+    rows = [row for row in rows if row.get(quantity.columns(statistic)[0]) is not None]
+    columns = _values(rows, swept) if swept == "case" else sorted(_values(rows, swept))
+    others = [key for key in _TITLES if key != swept]
+    if swept != "num_paths" and not all(isinstance(row["num_paths"], int) for row in rows):
+        others.remove("num_paths")  # A file's links have only a mean count, which nobody chose.
+    varied = [key for key in others if len(_values(rows, key)) > 1]
+    lines: dict[tuple, dict[Any, Row]] = defaultdict(dict)
+    for row in rows:
+        lines[row["estimator"], *(row[key] for key in varied)][row[swept]] = row
+
+    body = []
+    for (estimator, *settings), line in lines.items():
+        label = next(iter(line.values())).get("label") or estimator
+        overheads = [each for each in _values(list(line.values()), "overhead") if each is not None]
+        overhead = Cell(number=" / ".join(map(str, overheads)))
+        results = [_result(line.get(each, {}), quantity, statistic, intervals) for each in columns]
+        body.append([Cell(text=label), *map(_setting, settings), overhead, *results])
+    header = [Cell(text=each) for each in ("Scheme", *(_TITLES[k] for k in varied), "Overhead")]
+    fixed = [f"{_TITLES[k]}: {_setting(rows[0][k])}." for k in others if k not in varied]
+    notes = (f"{r.get('label') or r['estimator']}: {r['note']}." for r in rows if r.get("note"))
+    caption = [
+        f"{quantity.heading(statistic)} against {_AGAINST[swept]}.",
+        *(each for each in fixed if not each.endswith(": .")),
+        f"{max(row['trials'] for row in rows):,} trials a point.",
+        "The overhead is in training symbols.",
+        *["Brackets hold 95% confidence intervals."] * intervals,
+        *dict.fromkeys(notes),
+    ]
+    return Table(" ".join(caption), [*header, *map(_setting, columns)], body, 1 + len(varied))
+
+
+def _values(rows: Sequence[Row], key: str) -> list:
+    return list(dict.fromkeys(row.get(key) for row in rows))
+
+
+def _setting(value: str | float) -> Cell:
+    return Cell(text=value) if isinstance(value, str) else Cell(number=f"{value:g}")
+
+
+def _result(row: Row, quantity: Quantity, statistic: str, intervals: bool) -> Cell:
+    value, low, high = (row.get(column) for column in quantity.columns(statistic))
+    if value is None:
+        return Cell()
+    form = quantity.format
+    shown = intervals and low is not None and high is not None
+    interval = f"[{low:{form}}, {high:{form}}]" if shown else ""
+    return Cell(number=f"{value:{form}}", interval=interval)
