@@ -94,8 +94,8 @@ def test_what_the_ud_sends_follows_from_the_counted_bits(rng):
 )
 def test_a_plan_arrives_within_half_a_cell_in_at_most_96_bits(array, share, probes):
     code = PlanCode(System(ud_array=array).ud)
-    paths = round(share * code.most_paths)
-    probes = max(min(probes, code.finely_named - paths), 0)
+    paths = round(share * code.max_paths)
+    probes = max(min(probes, code.max_fine_targets - paths), 0)
     seeded = torch.Generator().manual_seed(paths)
     steps = (20 * torch.rand(1, 40, 2, generator=seeded).double() - 10) * (torch.tensor(array) > 1)
     message, sent = code.encode(Plan(torch.tensor([paths]), torch.tensor([probes]), steps))

@@ -72,7 +72,7 @@ def test_the_taps_keep_noise_white_and_nearly_all_of_a_path():
 def test_a_scan_finds_the_best_atom_of_a_dense_search(small, paths):
     air = sounded(small, paths[:1], -5.0, each_link=True)
     measured = Measurements.whitened(small, air.soundings, air.samples, air.noise_power)
-    (best,) = Scan(1, 1, 2, 0).peaks_of(measured, measured.samples)[0]
+    (best,) = Scan(1, 1, 2, 0).find_peaks(measured, measured.samples)[0]
     axes = [2 * math.pi * torch.fft.fftfreq(2 * n, dtype=best.dtype) for n in measured.sizes[:4]]
     grid = torch.cartesian_prod(*axes, best[4:])
     space, tones = measured.atoms(grid[None])

@@ -92,7 +92,9 @@ def sample_clusters(
     delay = room * start + cluster_delay_spread * draw.uniform(total)
     ud, bs = (end + math.radians(angle_spread_deg) * _laplace(draw, total) for end in (ud, bs))
     scattered = Paths.from_angles(gain, delay, ud, bs, mask)
-    return scattered if k_factor_db is None else _add_sight(scattered, centres(1), k_factor_db)
+    if k_factor_db is None:
+        return scattered
+    return _add_line_of_sight(scattered, centres(1), k_factor_db)
 
 
 def _laplace(draw: Draw, count: int) -> Tensor:
@@ -101,13 +103,14 @@ def _laplace(draw: Draw, count: int) -> Tensor:
     return (first - second) / math.sqrt(2)
 
 
-def _add_sight(scattered: Paths, sight: Paths, k_factor_db: float) -> Paths:
+def _add_line_of_sight(scattered: Paths, sight: Paths, k_factor_db: float) -> Paths:
     """Puts `sight` first. On a link with no cluster it carries all the power."""
-    odds = torch.full_like(sight.delay, k_factor_db * math.log(10) / 10)
-    odds = odds.where(scattered.mask.any(1, True), math.inf)
-    direct = odds.sigmoid().sqrt() * phasor(sight.gain.angle())
+    # The shares `K / (1 + K)` and `1 / (1 + K)` are sigmoids of `log K`, even at an infinite `K`.
+    log_k = torch.full_like(sight.delay, k_factor_db * math.log(10) / 10)
+    log_k = log_k.where(scattered.mask.any(1, True), math.inf)
+    direct = log_k.sigmoid().sqrt() * phasor(sight.gain.angle())
     return Paths(
-        torch.cat([direct, (-odds).sigmoid().sqrt() * scattered.gain], 1),
+        torch.cat([direct, (-log_k).sigmoid().sqrt() * scattered.gain], 1),
         torch.cat([torch.zeros_like(sight.delay), scattered.delay], 1),
         torch.cat([sight.ud, scattered.ud], 1),
         torch.cat([sight.bs, scattered.bs], 1),

@@ -151,8 +151,9 @@ def _order_axes(dense: Tensor, names: list[str], system: System) -> Tensor:
             "system.ud_array and system.bs_array"
         )
     dense = dense[tuple(0 if name == "time" else slice(None) for name in names)]
-    rest = [_AXIS_NAMES.index(name) for name in names if name != "time"]
-    return dense.permute(sorted(range(len(rest)), key=rest.__getitem__)).reshape(-1, *link)
+    ranks = [_AXIS_NAMES.index(name) for name in names if name != "time"]
+    order = sorted(range(len(ranks)), key=lambda axis: ranks[axis])
+    return dense.permute(order).reshape(-1, *link)
 
 
 def _order_subcarriers(dense: Tensor, order: str, system: System) -> Tensor:

@@ -18,7 +18,7 @@ from torchce.radio.beams import RandomBeams
 from torchce.radio.plan import Plan, PlanCode
 from torchce.radio.state import Part, hold
 from torchce.receivers.grouping import Count
-from torchce.receivers.joint.receiver import MAX_PATHS, Findings, JointReceiver
+from torchce.receivers.joint.receiver import MAX_PATHS, JointReceiver, SearchResult
 from torchce.system import End, System
 
 # A first round that finds this many paths has seen enough to know that the link is rich.
@@ -165,43 +165,46 @@ class AdaptiveEstimator(Part):
         return AdaptiveEstimate.from_air(air, paths, first_round=found.paths, message=message)
 
     @torch.no_grad()
-    def _decide(self, found: Findings) -> _Decision:
+    def _decide(self, found: SearchResult) -> _Decision:
         code, count, left = self._code, found.paths.num_paths, found.unexplained
         # Focusing on a path magnifies its unknown neighbours too, and those would spoil the fit.
-        explained = (left < _LIKE_NOISE * found.scatter) & (count < _RICH)
-        mostly = (left < _NEAR_NOISE * found.scatter) | (left < _LITTLE_LEFT * found.explained)
+        explained = (left < _LIKE_NOISE * found.noise_std) & (count < _RICH)
+        mostly = (left < _NEAR_NOISE * found.noise_std) | (left < _LITTLE_LEFT * found.explained)
 
-        paths = count.clamp_max(code.most_paths) * explained
-        room = torch.minimum(code.finely_named - paths, self._symbols - focus.VISITS * paths)
-        probes = found.candidates.num_paths.minimum(room.clamp(0, code.most_probes)) * explained
+        paths = count.clamp_max(code.max_paths) * explained
+        # Probes get what the paths leave of the message and of the symbols.
+        room = torch.minimum(code.max_fine_targets - paths, self._symbols - focus.VISITS * paths)
+        probes = found.candidates.num_paths.minimum(room.clamp(0, code.max_probes)) * explained
         # A rich link's first fit holds too many false paths to be a good start.
-        known = _ranked(found, count * mostly, probes)
+        known = _targets(found, count * mostly, probes)
         leaning = known.mask & ~explained[:, None]
-        return _Decision(
-            Plan(paths, probes, direction_to_steps(known.ud, self.system.ud)), known, leaning
-        )
+        plan = Plan(paths, probes, direction_to_steps(known.ud, self.system.ud))
+        return _Decision(plan, known, leaning)
 
     def _ud_block(self, message: Tensor, dtype: torch.dtype) -> Tensor:
         """What the UD sends in the second round. It knows the message, and nothing else."""
         system, ud = self.system, self.system.ud
         plan, cell = self._code.decode(message, dtype.to_real())
-        turns = focus.schedule(plan, self._symbols, ud, system)
+        schedule = focus.make_schedule(plan, self._symbols, ud, system)
         # A path may lie anywhere in its cell, so wide cells get wide circles.
         radius = torch.maximum(_radius(self.offsets[0].to(cell), ud), cell / 3)
-        beams = focus.offset_beams(ud, system.phase_bits, plan.steps, turns, radius)
+        beams = focus.offset_beams(ud, system.phase_bits, plan.steps, schedule, radius)
         random = self.spare_beams.precoder().to(beams)
-        return focus.one_beam_a_target(beams, turns).where(turns.focused[..., None], random)
+        return focus.one_beam_per_target(beams, schedule).where(schedule.focused[..., None], random)
 
     def _bs_combiner(self, decision: _Decision) -> Tensor:
+        """How the BS listens in the second round."""
         system, bs, bits = self.system, self.system.bs, self.system.phase_bits
         steps = direction_to_steps(decision.known.bs, bs)
-        turns = focus.schedule(decision.plan, self._symbols, bs, system)
-        beams = focus.offset_beams(bs, bits, steps, turns, _radius(self.offsets[1].to(steps), bs))
-        if turns.focused.all():
+        schedule = focus.make_schedule(decision.plan, self._symbols, bs, system)
+        beams = focus.offset_beams(
+            bs, bits, steps, schedule, _radius(self.offsets[1].to(steps), bs)
+        )
+        if schedule.focused.all():
             return beams
         random = self.spare_beams.combiner().to(beams)
         leaning = focus.leaning_beams(bs, bits, steps, decision.leaning, random)
-        return beams.where(turns.focused[..., None], leaning)
+        return beams.where(schedule.focused[..., None], leaning)
 
 
 def _radius(offset: Tensor, end: End) -> Tensor:
@@ -209,18 +212,22 @@ def _radius(offset: Tensor, end: End) -> Tensor:
     return offset.exp() * 2 * math.pi / offset.new_tensor([end.array])
 
 
-def _ranked(found: Findings, paths: Tensor, probes: Tensor) -> Paths:
+def _targets(found: SearchResult, num_paths: Tensor, num_probes: Tensor) -> Paths:
     """So many of each link's strongest paths, and then so many of its best candidates."""
-    strongest, candidates = found.paths, found.candidates
-    by_strength = strongest.gain.abs().where(strongest.mask, -1).argsort(dim=1, descending=True)
-    width = max(int((paths + probes).max()), 1)
-    place = torch.arange(width, device=paths.device).expand(len(paths), -1)
-    path = by_strength.gather(1, place.clamp_max(by_strength.shape[1] - 1))
-    probe = (place - paths[:, None]).clamp(0, candidates.mask.shape[1] - 1)
-    chosen = torch.where(place < paths[:, None], path, by_strength.shape[1] + probe)
-    link = torch.arange(len(paths), device=paths.device)[:, None]
+    paths, candidates = found.paths, found.candidates
+    total = num_paths + num_probes
+    link = torch.arange(len(total), device=total.device)[:, None]
+    position = torch.arange(max(int(total.max()), 1), device=total.device).expand(len(total), -1)
+
+    # Each target as an index into the paths followed by the candidates.
+    width = paths.mask.shape[1]
+    by_strength = paths.gain.abs().where(paths.mask, -1).argsort(dim=1, descending=True)
+    path = by_strength.gather(1, position.clamp_max(width - 1))
+    probe = (position - num_paths[:, None]).clamp(0, candidates.mask.shape[1] - 1)
+    chosen = torch.where(position < num_paths[:, None], path, width + probe)
+
     gain, delay, ud, bs = (
-        torch.cat([getattr(strongest, name), getattr(candidates, name)], 1)[link, chosen]
+        torch.cat([getattr(paths, name), getattr(candidates, name)], 1)[link, chosen]
         for name in ("gain", "delay", "ud", "bs")
     )
-    return Paths(gain, delay, ud, bs, place < (paths + probes)[:, None])
+    return Paths(gain, delay, ud, bs, position < total[:, None])

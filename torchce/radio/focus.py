@@ -28,17 +28,17 @@ class Schedule(NamedTuple):
         target: What the chain is aimed at.
         visit: How many earlier symbols were aimed at that.
         rank: How many chains before this one have the same target.
-        crowd: How many chains have that target.
+        sharing: How many chains have that target.
     """
 
     focused: Tensor
     target: Tensor
     visit: Tensor
     rank: Tensor
-    crowd: Tensor
+    sharing: Tensor
 
 
-def schedule(plan: Plan, symbols: int, end: End, system: System) -> Schedule:
+def make_schedule(plan: Plan, symbols: int, end: End, system: System) -> Schedule:
     """A symbol for each probe, and then the paths in turn. It follows from the plan's two counts.
 
     Where there are too few symbols for `VISITS` to each path, a symbol serves several at once.
@@ -47,20 +47,22 @@ def schedule(plan: Plan, symbols: int, end: End, system: System) -> Schedule:
     symbol = torch.arange(symbols, device=paths.device)[:, None]
     chain = torch.arange(end.rf_chains, device=paths.device)
     probing, cycle = symbol < probes, paths.clamp_min(1)
+    # How many paths a symbol serves. Its RF chains take them in turn.
     needed = (VISITS * paths / (symbols - probes).clamp_min(1)).ceil().long().minimum(cycle)
     at_once = needed.clamp(1, min(system.ud_rf_chains, system.bs_rf_chains)).where(~probing, 1)
+    # The turns count on from symbol to symbol, and go round the paths.
     turn = (symbol - probes) * at_once + chain % at_once
     return Schedule(
         focused=probing | (paths > 0),
         target=torch.where(probing, paths + symbol, turn % cycle),
         visit=torch.where(probing, 0, turn // cycle),
         rank=chain // at_once,
-        crowd=(end.rf_chains - 1 - chain % at_once) // at_once + 1,
+        sharing=(end.rf_chains - 1 - chain % at_once) // at_once + 1,
     )
 
 
 def offset_beams(
-    end: End, bits: int | None, steps: Tensor, turns: Schedule, radius: Tensor
+    end: End, bits: int | None, steps: Tensor, schedule: Schedule, radius: Tensor
 ) -> Tensor:
     """Quantised uplink beams `[B, symbols, antennas, RF chains]`, each a little off its target.
 
@@ -71,13 +73,13 @@ def offset_beams(
         end: Whose beams.
         bits: The resolution of its phase shifters.
         steps: The targets' phase steps between antennas, `[B, targets, 2]`.
-        turns: Which chain goes where.
+        schedule: Which chain goes where.
         radius: Of that circle along both axes, as a phase step, `[B or 1, 2]`.
     """
-    target = turns.target.clamp_max(steps.shape[1] - 1)
+    target = schedule.target.clamp_max(steps.shape[1] - 1)
     centre = steps.take_along_dim(target.flatten(1)[..., None], 1).view(*target.shape, 2)
-    share = turns.rank.to(steps.dtype) / turns.crowd
-    angle = _GOLDEN_ANGLE * turns.visit.to(steps.dtype) + 2 * math.pi * share
+    share = schedule.rank.to(steps.dtype) / schedule.sharing
+    angle = _GOLDEN_ANGLE * schedule.visit.to(steps.dtype) + 2 * math.pi * share
     aim = centre + radius[:, None, None] * torch.stack([angle.cos(), angle.sin()], -1)
     width, height = end.array
     antenna = torch.arange(end.antennas, dtype=steps.dtype, device=steps.device)[:, None]
@@ -86,11 +88,11 @@ def offset_beams(
     return analog_matrix(-across * aim[..., None, :, 0] - up * aim[..., None, :, 1], bits)
 
 
-def one_beam_a_target(beams: Tensor, turns: Schedule) -> Tensor:
+def one_beam_per_target(beams: Tensor, schedule: Schedule) -> Tensor:
     """What the UD radiates, `[B, symbols, antennas, 1]`: a pilot on one RF chain of each target."""
     chain = torch.arange(beams.shape[-1], dtype=beams.real.dtype, device=beams.device)
     # Changing phases keep two beams that overlap from cancelling at every visit.
-    pilots = phasor(_GOLDEN_ANGLE * chain * turns.visit) * (turns.rank == 0)
+    pilots = phasor(_GOLDEN_ANGLE * chain * schedule.visit) * (schedule.rank == 0)
     return beams @ pilots[..., None]
 
 

@@ -39,45 +39,47 @@ class PlanCode:
     number has its lowest bit first.
 
     Attributes:
-        most_paths: How many paths a message can name.
-        most_probes: How many probes.
-        finely_named: How many targets it can name in the finest cells.
+        max_paths: How many paths a message can name.
+        max_probes: How many probes.
+        max_fine_targets: How many targets it can name in the finest cells.
     """
 
     def __init__(self, ud: End) -> None:
         self._axes = list(ud.axes)
         self._finest = math.ceil(math.log2(2 * max(ud.array)))
         room = _DIRECTION_BITS // max(len(self._axes), 1)
-        self.most_paths = min(room // min(_COARSEST, self._finest), 2**_PATH_BITS - 1)
-        self.most_probes = 2**_PROBE_BITS - 1
-        self.finely_named = min(room // self._finest, self.most_paths)
+        self.max_paths = min(room // min(_COARSEST, self._finest), 2**_PATH_BITS - 1)
+        self.max_probes = 2**_PROBE_BITS - 1
+        self.max_fine_targets = min(room // self._finest, self.max_paths)
 
     def encode(self, plan: Plan) -> tuple[Tensor, Tensor]:
         """The message, booleans `[B, 96]`, and which of them are sent."""
         numbers, bits = self._layout(plan.paths + plan.probes)
-        place = torch.arange(MESSAGE_BITS, device=bits.device)
+        position = torch.arange(MESSAGE_BITS, device=bits.device)
         turns = plan.steps[..., self._axes].flatten(1) / (2 * math.pi)
         cells = (turns * 2**bits).round().long() % 2**bits
         cells = torch.nn.functional.pad(cells, (0, _DIRECTION_BITS))
-        body = place[:_DIRECTION_BITS]
+        body = position[:_DIRECTION_BITS]
+        # Shifting right by a bit's position leaves that bit last, where `% 2` reads it.
         fields = [
-            plan.paths[:, None] >> place[:_PATH_BITS],
-            plan.probes[:, None] >> place[:_PROBE_BITS],
+            plan.paths[:, None] >> position[:_PATH_BITS],
+            plan.probes[:, None] >> position[:_PROBE_BITS],
             cells.gather(1, body // bits) >> (body % bits),
         ]
-        return torch.cat(fields, 1) % 2 == 1, place < _PATH_BITS + _PROBE_BITS + numbers * bits
+        length = _PATH_BITS + _PROBE_BITS + numbers * bits
+        return torch.cat(fields, 1) % 2 == 1, position < length
 
     def decode(self, message: Tensor, dtype: torch.dtype) -> tuple[Plan, Tensor]:
         """The plan as the UD reads it, and the width of its cells in radians, `[B, 1]`."""
-        place = torch.arange(_DIRECTION_BITS, device=message.device)
+        position = torch.arange(_DIRECTION_BITS, device=message.device)
         *counts, body = message.long().split([_PATH_BITS, _PROBE_BITS, _DIRECTION_BITS], 1)
-        paths, probes = ((each << place[: each.shape[1]]).sum(1) for each in counts)
+        paths, probes = ((each << position[: each.shape[1]]).sum(1) for each in counts)
         _, bits = self._layout(paths + probes)
-        cells = torch.zeros_like(body).scatter_add(1, place // bits, body << (place % bits))
+        cells = torch.zeros_like(body).scatter_add(1, position // bits, body << (position % bits))
         width = 2 * math.pi / (2**bits).to(dtype)
-        steps = width.new_zeros(len(body), self.most_paths, 2)
-        named = wrap(cells[:, : self.most_paths * len(self._axes)] * width)
-        steps[..., self._axes] = named.view(len(body), self.most_paths, len(self._axes))
+        steps = width.new_zeros(len(body), self.max_paths, 2)
+        named = wrap(cells[:, : self.max_paths * len(self._axes)] * width)
+        steps[..., self._axes] = named.view(len(body), self.max_paths, len(self._axes))
         return Plan(paths, probes, steps), width
 
     def _layout(self, targets: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,7 @@ from typing import Any
 from torchce.channel.files.arrays.array_table import read_array_table
 from torchce.channel.files.arrays.structs import one_table
 from torchce.channel.files.arrays.variables import Variable, from_mapping
-from torchce.channel.files.options import PLACING, Options
+from torchce.channel.files.options import RAY_OPTIONS, Options
 from torchce.channel.files.rays import Rays
 from torchce.channel.files.text import delimited
 from torchce.channel.files.text.decoding import Text
@@ -26,7 +26,7 @@ def read_object(source: Any, options: Options) -> Rays:
     if isinstance(source, Mapping):
         return read_arrays(list(from_mapping(source)), "arrays", options)
     if hasattr(source, "cir") and hasattr(source, "theta_t"):
-        return _fixed(sionna.read_live(source, options.only(*PLACING)), options)
+        return _fixed(sionna.read_live(source, options.only(*RAY_OPTIONS)), options)
     raise TypeError(
         "file must be the name of a file or folder, Sionna RT's Paths, a DeepMIMO data set or a "
         f"mapping of named arrays, got {type(source).__name__}"
@@ -85,4 +85,4 @@ def read_text(file: Path, options: Options) -> Rays:
 
 def _fixed(rays: Rays, options: Options) -> Rays:
     """Warns of options for plain tables, since this format fixes its own names and units."""
-    return rays.warning(*options.unused(rays.format, *PLACING))
+    return rays.warning(*options.unused(rays.format, *RAY_OPTIONS))

@@ -12,9 +12,9 @@ import torch
 from torchce.channel.files import formats, saved
 from torchce.channel.files.arrays.containers import container, open_variables
 from torchce.channel.files.carrier import to_baseband
+from torchce.channel.files.conversion import rays_to_paths
 from torchce.channel.files.geometry import Orientation
 from torchce.channel.files.options import Options
-from torchce.channel.files.placing import place
 from torchce.channel.files.report import Report, naming
 from torchce.channel.files.tracers import deepmimo
 from torchce.channel.paths import Paths
@@ -128,7 +128,7 @@ def read_links(
                     return paths.to(dtype or paths.dtype), report
                 rays = formats.read_arrays(variables, kind, chosen)
         rays = to_baseband(rays, system, chosen)
-        return place(rays, source, system, chosen, dtype or torch.complex64)
+        return rays_to_paths(rays, source, system, chosen, dtype or torch.complex64)
 
 
 def _locate(file: str | os.PathLike) -> Path:

@@ -16,7 +16,7 @@ UNITS = {
 }
 _CHOICES = UNITS | {"decimal": (".", ","), "carrier_phase": ("included", "missing", "reversed")}
 # The options that apply to every format of rays, and those that apply to plain tables besides.
-PLACING = (
+RAY_OPTIONS = (
     "bs_orientation",
     "ud_orientation",
     "transmitter",
@@ -25,7 +25,7 @@ PLACING = (
     "keep_behind",
     "max_paths",
 )
-TABLES = (*UNITS, "elevation_from", "columns")
+TABLE_OPTIONS = (*UNITS, "elevation_from", "columns")
 
 
 @dataclass(frozen=True, kw_only=True)

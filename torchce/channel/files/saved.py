@@ -40,7 +40,7 @@ def save_paths(
     if not isinstance(paths, Paths):
         raise TypeError(f"save_paths(file, paths) needs Paths second, got {type(paths).__name__}")
     limits.check_paths("paths", paths.gain.numel())
-    paths.cleared()
+    paths.cleared()  # Refuses NaN or infinity in a path.
     arrays: dict[str, Any] = {VERSION_KEY: VERSION}
     arrays |= {name: getattr(paths, name).numpy(force=True) for name in _KINDS}
     if groups is not None:
@@ -95,5 +95,5 @@ def read_saved(
         paths_read=int(paths.mask.sum()),
         links=torch.arange(len(paths)),
         groups=torch.from_numpy(merge(fingerprints.numpy(), groups)),
-        warnings=(warning,) * bool(late) + options.unused("saved paths"),
+        warnings=((warning,) if late else ()) + options.unused("saved paths"),
     )

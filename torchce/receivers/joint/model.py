@@ -21,12 +21,13 @@ class Round(NamedTuple):
     """One sounding as the weights that it puts on the antennas of both ends.
 
     Attributes:
-        near: `[B or 1, slots, outputs, antennas]`, at the end that listened first.
-        far: The same at the other end.
+        rx: `[B or 1, slots, outputs, antennas]`, at the end that received the first sounding. In a
+            sounding of the other direction, these are the weights that it transmits with.
+        tx: The same at the other end.
     """
 
-    near: Tensor
-    far: Tensor
+    rx: Tensor
+    tx: Tensor
 
 
 @dataclass(frozen=True)
@@ -34,10 +35,10 @@ class Measurements:
     """Whitened samples, and the model of a path in them.
 
     A path of unit gain, an atom, has five frequencies: the phase steps between the antennas along
-    both axes of the near end, the same at the far end, and the step between subcarriers. Its sample
-    in slot `m`, outputs `i` and `j`, and subcarrier `k` is
+    both axes of the `rx` end, the same at the `tx` end, and the step between subcarriers. Its
+    sample in slot `m`, outputs `i` and `j`, and subcarrier `k` is
 
-        (near[m, i] . a_near) (far[m, j] . a_far) exp(j k omega)
+        (rx[m, i] . a_rx) (tx[m, j] . a_tx) exp(j k omega)
 
     So an atom is the outer product of a spatial part and of a tone, and every Gram matrix is the
     entrywise product of two small ones. Antennas and subcarriers count from their centres, which
@@ -45,7 +46,7 @@ class Measurements:
 
     Attributes:
         system: The link.
-        uplink: Whether the near end is the BS.
+        uplink: Whether the `rx` end is the BS.
         rounds: The soundings.
         samples: Of all rounds, `[B, M, taps]`; see `to_taps`.
         noise_power: Of each sample, `[B]`.
@@ -93,13 +94,13 @@ class Measurements:
 
     @property
     def ends(self) -> tuple[End, End]:
-        """The near end and the far one."""
+        """The `rx` end and the `tx` end."""
         system = self.system
         return (system.bs, system.ud) if self.uplink else (system.ud, system.bs)
 
     @property
     def size(self) -> int:
-        """The samples of a link."""
+        """How many samples a link has."""
         return math.prod(self.samples.shape[1:])
 
     @property
@@ -110,19 +111,19 @@ class Measurements:
     @property
     def sizes(self) -> tuple[int, ...]:
         """The aperture along each of the five axes. The resolution is `2 pi` over it."""
-        (near, far), (first, last) = self.ends, self.band
-        return (*near.array, *far.array, last - first + 1)
+        (rx, tx), (first, last) = self.ends, self.band
+        return (*rx.array, *tx.array, last - first + 1)
 
     def by_round(self, rows: Tensor) -> list[Tensor]:
-        """`[B, M, ...]` as `[B, slots, near outputs, far outputs, ...]` for each round."""
-        shapes = [(*each.near.shape[1:3], each.far.shape[2]) for each in self.rounds]
+        """`[B, M, ...]` as `[B, slots, rx outputs, tx outputs, ...]` for each round."""
+        shapes = [(*each.rx.shape[1:3], each.tx.shape[2]) for each in self.rounds]
         parts = rows.split([math.prod(shape) for shape in shapes], 1)
         return [part.unflatten(1, shape) for part, shape in zip(parts, shapes, strict=True)]
 
     def atoms(self, frequencies: Tensor) -> tuple[Tensor, Tensor]:
         """The spatial parts `[B, ..., M]` and the tones `[B, ..., taps]` of `[B, ..., 5]`."""
-        near, far = self._responses(frequencies)
-        parts = [_outer(_weigh(each.near, near), _weigh(each.far, far)) for each in self.rounds]
+        rx, tx = self._responses(frequencies)
+        parts = [_outer(_weigh(each.rx, rx), _weigh(each.tx, tx)) for each in self.rounds]
         return _joined(parts), self.tones(frequencies[..., 4])
 
     def derivatives(self, frequencies: Tensor) -> tuple[Tensor, Tensor]:
@@ -132,16 +133,16 @@ class Measurements:
             The spatial parts and their four derivatives, `[B, ..., 5, L, M]`, and the tones and
             their derivatives, `[B, ..., 2, L, taps]`.
         """
-        near, far = (
+        rx, tx = (
             response[..., None, :, :] * _array_slopes(end.array, frequencies)[:, None]
             for response, end in zip(self._responses(frequencies), self.ends, strict=True)
         )
         parts = []
         for each in self.rounds:
-            heard, sent = _weigh(each.near, near), _weigh(each.far, far)
-            at_near = _outer(heard, sent[..., :1, :, :, :])
-            at_far = _outer(heard[..., :1, :, :, :], sent[..., 1:, :, :, :])
-            parts.append(torch.cat([at_near, at_far], -3))
+            heard, sent = _weigh(each.rx, rx), _weigh(each.tx, tx)
+            at_rx = _outer(heard, sent[..., :1, :, :, :])
+            at_tx = _outer(heard[..., :1, :, :, :], sent[..., 1:, :, :, :])
+            parts.append(torch.cat([at_rx, at_tx], -3))
         index = self._subcarriers(frequencies)
         tones = phasor(frequencies[..., 4:] * index)
         tones = torch.stack([tones, tones * (index * (2j * math.pi / self.sizes[4]))], -3)
@@ -155,8 +156,8 @@ class Measurements:
         """The channel of these atoms."""
         at_centre = (frequencies * frequencies.new_tensor(self._centres)).sum(-1)
         directions = wrap(frequencies[..., :4]) / frequencies.new_tensor(self._stretch)
-        near, far = (directions * mask[..., None]).split(2, -1)
-        ud, bs = (far, near) if self.uplink else (near, far)
+        rx, tx = (directions * mask[..., None]).split(2, -1)
+        ud, bs = (tx, rx) if self.uplink else (rx, tx)
         delay = frequencies[..., 4] / self.system.phase_slope
         return Paths(gain * phasor(-at_centre) * mask, delay * mask, ud, bs, mask)
 
@@ -234,9 +235,9 @@ def _weigh(weights: Tensor, responses: Tensor) -> Tensor:
     return outputs.view(*responses.shape[:-1], *weights.shape[1:3])
 
 
-def _outer(near: Tensor, far: Tensor) -> Tensor:
+def _outer(rx: Tensor, tx: Tensor) -> Tensor:
     """Every product of a slot's outputs at the two ends, `[..., samples]`."""
-    return (near[..., :, None] * far[..., None, :]).flatten(-3)
+    return (rx[..., :, None] * tx[..., None, :]).flatten(-3)
 
 
 def _joined(parts: list[Tensor], axis: int = -1) -> Tensor:

@@ -28,7 +28,7 @@ _FALSE_ALARMS = 0.02
 
 
 @dataclass(frozen=True)
-class Findings:
+class SearchResult:
     """What a search found, for a scheme that goes on to another round.
 
     Attributes:
@@ -36,14 +36,14 @@ class Findings:
         candidates: The best peaks that were too weak to count as paths, with no gains.
         explained: The energy that the paths take from the samples, in noise powers, `[B]`.
         unexplained: What they leave beyond the noise, likewise.
-        scatter: The standard deviation of that on noise alone.
+        noise_std: The standard deviation of `unexplained` on noise alone.
     """
 
     paths: Paths
     candidates: Paths
     explained: Tensor
     unexplained: Tensor
-    scatter: float
+    noise_std: float
 
 
 class JointReceiver(nn.Module):
@@ -106,9 +106,9 @@ class JointReceiver(nn.Module):
         soundings: Sequence[Sounding] | Sounding,
         num_paths: Count | None = None,
         start: Paths | None = None,
-    ) -> Findings:
+    ) -> SearchResult:
         """As `forward`, with what a later round can use."""
-        measured, unit = _normalised(self._measure(samples, noise_power, soundings))
+        measured, unit = _normalized(self._measure(samples, noise_power, soundings))
         count, known = self._count(num_paths, measured), self._known(start, measured)
         # Each path has seven real unknowns, and few samples cannot hold many.
         most = min(self.max_paths, max(measured.size // 7, 1))
@@ -122,13 +122,14 @@ class JointReceiver(nn.Module):
             frequencies = with_gradient(measured, frequencies, mask)
         fit = fit_gains(measured, frequencies, mask)
         left = energy(fit.residual.detach(), 2) / measured.noise_power
-        return Findings(
-            measured.to_paths(fit.gain * unit[:, None], frequencies, mask),
-            measured.to_paths(torch.zeros_like(left_out.mask, dtype=fit.gain.dtype), *left_out),
-            energy(measured.samples.detach(), 2) / measured.noise_power - left,
+        no_gain = torch.zeros_like(left_out.mask, dtype=fit.gain.dtype)
+        return SearchResult(
+            paths=measured.to_paths(fit.gain * unit[:, None], frequencies, mask),
+            candidates=measured.to_paths(no_gain, *left_out),
+            explained=energy(measured.samples.detach(), 2) / measured.noise_power - left,
             # A path's seven real unknowns take 3.5 noise powers of noise with them.
-            left - (measured.size - 3.5 * mask.sum(1)),
-            math.sqrt(measured.size),
+            unexplained=left - (measured.size - 3.5 * mask.sum(1)),
+            noise_std=math.sqrt(measured.size),
         )
 
     def extra_repr(self) -> str:
@@ -186,7 +187,7 @@ class JointReceiver(nn.Module):
         return Atoms(measured.to_frequencies(start).detach(), start.mask)
 
 
-def _normalised(measured: Measurements) -> tuple[Measurements, Tensor]:
+def _normalized(measured: Measurements) -> tuple[Measurements, Tensor]:
     """The samples in a unit `[B]` near their own size, with rounding counted as noise."""
     peak = torch.view_as_real(measured.samples.detach()).flatten(1).abs().amax(1)
     unit = torch.maximum(peak, measured.noise_power.sqrt())
@@ -204,6 +205,7 @@ def _noise_peak(measured: Measurements, delays: int) -> float:
     `n sqrt(pi u / 3)` chances to peak near a height `u`, each with probability `exp(-u)`.
     """
     cells = [size for size in (*measured.sizes[:4], delays + 1) if size > 1]
+    # `u` stands on both sides of that equation, so it is iterated to its fixed point.
     peak = 10.0
     for _ in range(5):
         chances = math.prod(size * math.sqrt(math.pi * peak / 3) for size in cells)

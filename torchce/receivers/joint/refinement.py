@@ -15,8 +15,9 @@ _LONGEST_STEP = 0.35
 _FIRST_DAMPING, _AFTER_FAILURE = 1e-3, 0.03
 # A prior of a quarter of a resolution on each step, so that a faint path does not leap.
 _STEP_PRIOR = 8
-# A step must promise so many noise powers, and this share of what the paths leave unexplained.
-_WORTHWHILE, _WORTHWHILE_SHARE = 0.3, 0.01
+# A step must promise to lower the cost by so many noise powers, plus this share of what the paths
+# leave unexplained.
+_MIN_DECREASE, _MIN_DECREASE_SHARE = 0.3, 0.01
 
 
 class Fit(NamedTuple):
@@ -64,15 +65,15 @@ def refit(measured: Measurements, frequencies: Tensor, mask: Tensor, steps: int)
     damping = torch.full_like(cost, _FIRST_DAMPING)
     for step in range(steps):
         unexplained = (cost - measured.noise_power * measured.size).clamp_min(0)
-        move = _move(curvature, slope, damping, measured.noise_power)
-        worthwhile = _WORTHWHILE * measured.noise_power + _WORTHWHILE_SHARE * unexplained
-        going = ((move * slope).sum(-1) > worthwhile).nonzero()[:, 0]
-        if not len(going):
+        move = _gauss_newton_step(curvature, slope, damping, measured.noise_power)
+        min_decrease = _MIN_DECREASE * measured.noise_power + _MIN_DECREASE_SHARE * unexplained
+        active = ((move * slope).sum(-1) > min_decrease).nonzero()[:, 0]
+        if not len(active):
             break
-        measured = measured[going]
+        measured = measured[active]
         state = (links, frequencies, mask, ridge, cost, curvature, slope, damping, move)
         links, frequencies, mask, ridge, cost, curvature, slope, damping, move = (
-            each[going] for each in state
+            each[active] for each in state
         )
         tried = frequencies + _in_radians(measured, move.clamp(-_LONGEST_STEP, _LONGEST_STEP))
         if step + 1 < steps:
@@ -96,11 +97,11 @@ def with_gradient(measured: Measurements, frequencies: Tensor, mask: Tensor) -> 
     follow the samples and the soundings as one more Gauss-Newton step does.
     """
     fit, curvature, slope = _linearise(measured, frequencies, mask)
-    move = _move(curvature, slope, torch.zeros_like(fit.ridge), measured.noise_power)
+    move = _gauss_newton_step(curvature, slope, torch.zeros_like(fit.ridge), measured.noise_power)
     return frequencies + _in_radians(measured, move - move.detach())
 
 
-def climb(measured: Measurements, residual: Tensor, frequencies: Tensor) -> Tensor:
+def refine_peaks(measured: Measurements, residual: Tensor, frequencies: Tensor) -> Tensor:
     """One Gauss-Newton step of each of `frequencies [B, C, 5]` alone, towards a peak of its match.
 
     A candidate is one path, so this is `refit` for many fits of one path side by side.
@@ -110,10 +111,10 @@ def climb(measured: Measurements, residual: Tensor, frequencies: Tensor) -> Tens
     gram = _derivative_gram(space, tones)
     size = gram[..., :1, 0].real.clamp_min(torch.finfo(frequencies.dtype).tiny)
     gain, overlap = matched[..., :1] / size, gram[..., 1:, 0]
-    apart = gram[..., 1:, 1:] - (overlap / size)[..., None] * overlap[..., None, :].conj()
-    curvature = gain.abs().square()[..., None] * apart.real
+    projected = gram[..., 1:, 1:] - (overlap / size)[..., None] * overlap[..., None, :].conj()
+    curvature = gain.abs().square()[..., None] * projected.real
     slope = (gain.conj() * (matched[..., 1:] - overlap * gain)).real
-    move = _move(curvature, slope, size.new_zeros(()), measured.noise_power[:, None])
+    move = _gauss_newton_step(curvature, slope, size.new_zeros(()), measured.noise_power[:, None])
     return frequencies + _in_radians(measured, move.clamp(-0.5, 0.5))[:, :, 0]
 
 
@@ -162,8 +163,8 @@ def _linearise(
         gram = _derivative_gram(space, tones)
         overlap = gram[:, :count, count:]
         along = solve(fit.gram, in_double(overlap)).to(gram.dtype)
-        apart = torch.baddbmm(gram[:, count:, count:], overlap.mH, along, alpha=-1)
-        curvature = apart.mul_(gain.conj()[:, :, None]).mul_(gain[:, None]).real
+        projected = torch.baddbmm(gram[:, count:, count:], overlap.mH, along, alpha=-1)
+        curvature = projected.mul_(gain.conj()[:, :, None]).mul_(gain[:, None]).real
     return fit, curvature, slope
 
 
@@ -177,24 +178,28 @@ def _match_derivatives(samples: Tensor, space: Tensor, tones: Tensor) -> Tensor:
 
 
 def _derivative_gram(space: Tensor, tones: Tensor) -> Tensor:
-    """The Gram matrix of the same, `[B, ..., 6 L, 6 L]`."""
+    """The Gram matrix of the atoms and their five derivatives, `[B, ..., 6 L, 6 L]`."""
     count = space.shape[-2]
     spatial, spectral = (
         _gram(each.flatten(-3, -2)).unflatten(-1, (-1, count)).unflatten(-3, (-1, count))
         for each in (space, tones)
     )
-    # The first five have the plain tone. The delay's derivative has the plain spatial part.
-    plain, sloped, every = slice(0, 1), slice(1, 2), slice(None)
-    kinds = ((every, plain), (plain, sloped))
-    blocks = [
-        [spatial[..., s, :, t, :] * spectral[..., u, :, v, :] for t, v in kinds] for s, u in kinds
-    ]
-    gram = torch.cat([torch.cat(row, -2) for row in blocks], -4)
-    return gram.flatten(-2).flatten(-3, -2)
+    # Each of the six families is a spatial part times a tone. These slices pick both factors.
+    by_space = slice(0, 5), slice(0, 1)  # The atoms and their four spatial derivatives.
+    by_delay = slice(0, 1), slice(1, 2)  # The plain spatial part, times the tone's derivative.
+
+    def block(rows: tuple[slice, slice], columns: tuple[slice, slice]) -> Tensor:
+        return spatial[..., rows[0], :, columns[0], :] * spectral[..., rows[1], :, columns[1], :]
+
+    top = torch.cat([block(by_space, by_space), block(by_space, by_delay)], -2)
+    bottom = torch.cat([block(by_delay, by_space), block(by_delay, by_delay)], -2)
+    return torch.cat([top, bottom], -4).flatten(-2).flatten(-3, -2)
 
 
-def _move(curvature: Tensor, slope: Tensor, damping: Tensor, noise_power: Tensor) -> Tensor:
-    """The step, in resolutions."""
+def _gauss_newton_step(
+    curvature: Tensor, slope: Tensor, damping: Tensor, noise_power: Tensor
+) -> Tensor:
+    """`(curvature + damping and prior)^-1 slope`, in resolutions."""
     share = damping.clamp_min(100 * torch.finfo(slope.dtype).eps).to(slope.dtype)
     load = share[..., None] * _diagonal(curvature).abs() + _STEP_PRIOR * noise_power[..., None]
     return solve(curvature + torch.diag_embed(load), slope[..., None])[..., 0]

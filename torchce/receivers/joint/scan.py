@@ -27,15 +27,15 @@ class Scan:
         delays: Directions are searched at so many delays, those that hold the most energy.
         peaks: The pairs of directions that are kept at each of them.
         oversampling: Grid points for each antenna, along each axis of both arrays.
-        climbs: The Gauss-Newton steps that then take each peak off the grid.
+        newton_steps: The Gauss-Newton steps that then take each peak off the grid.
     """
 
     delays: int
     peaks: int
     oversampling: float
-    climbs: int
+    newton_steps: int
 
-    def peaks_of(self, measured: Measurements, residual: Tensor) -> Tensor:
+    def find_peaks(self, measured: Measurements, residual: Tensor) -> Tensor:
         """The frequencies `[B, at most delays * peaks, 5]` at which an atom matches best.
 
         An atom scores `|atom^H residual|^2 / |atom|^2`. The pairs of directions are scored a few
@@ -45,15 +45,16 @@ class Scan:
         cells = math.prod(measured.sizes[:4])
         few = residual.shape[1] < _FEW_SAMPLES * math.log(cells)
         oversampling = max(self.oversampling, 2) if few else self.oversampling
-        near, far = (_grid(end.array, oversampling, omega) for end in measured.ends)
-        shape, near, far = near.shape[:2], near.flatten(0, 1), far.flatten(0, 1)
-        score, partner = _best_partners(measured, snapshots, near, far)
+        rx, tx = (_grid(end.array, oversampling, omega) for end in measured.ends)
+        rx_grid_shape = rx.shape[:2]
+        rx, tx = rx.flatten(0, 1), tx.flatten(0, 1)
+        score, best_tx = _best_tx_directions(measured, snapshots, rx, tx)
         # A peak's neighbours would find the same path again. The grid wraps round.
-        image = pad(score.unflatten(-1, shape), (1, 1, 1, 1), "circular")
+        image = pad(score.unflatten(-1, rx_grid_shape), (1, 1, 1, 1), "circular")
         is_peak = score >= max_pool2d(image, 3, 1).flatten(2)
-        rows = score.where(is_peak, -1).topk(min(self.peaks, len(near))).indices
+        rows = score.where(is_peak, -1).topk(min(self.peaks, len(rx))).indices
         delay = omega[..., None, None].expand(*rows.shape, 1)
-        return torch.cat([near[rows], far[partner.gather(2, rows)], delay], -1).flatten(1, 2)
+        return torch.cat([rx[rows], tx[best_tx.gather(2, rows)], delay], -1).flatten(1, 2)
 
 
 def _strongest_delays(
@@ -64,17 +65,18 @@ def _strongest_delays(
     They lie in the cyclic prefix or within a sample of it, and at least a resolution apart.
     """
     system, over = measured.system, _DELAY_OVERSAMPLING
-    size, prefix = over * system.subcarriers, round(system.max_delay * system.bandwidth)
+    size = over * system.subcarriers
+    prefix = round(system.max_delay * system.bandwidth)
     bins = torch.arange(min(over * (prefix + 2) + 1, size), device=residual.device) - over
     omega = -2 * math.pi / size * bins.to(residual.real.dtype)
     tones = measured.tones(omega)
     # The energy at each delay, from the taps' small covariance.
     profile = torch.linalg.vecdot(tones.conj(), tones.conj() @ (residual.mT @ residual.conj())).real
     # A weak path hardly shows in that energy, and is likelier within the expected delay spread. So
-    # those delays get a start of one standard deviation of the noise's energy.
+    # those delays get a bonus of one standard deviation of the noise's energy.
     expected = (bins >= 0) & (bins <= over * round(system.delay_spread * system.bandwidth))
-    start = math.sqrt(residual.shape[1]) * measured.noise_power[:, None] * expected
-    profile = profile / energy(tones) + start
+    bonus = math.sqrt(residual.shape[1]) * measured.noise_power[:, None] * expected
+    profile = profile / energy(tones) + bonus
     chosen = []
     for _ in range(min(count, len(bins))):
         chosen.append(profile.argmax(1, keepdim=True))
@@ -91,26 +93,26 @@ def _grid(array: tuple[int, int], oversampling: float, like: Tensor) -> Tensor:
     return torch.stack(torch.meshgrid(*axes, indexing="xy"), -1)
 
 
-def _best_partners(
-    measured: Measurements, snapshots: Tensor, near: Tensor, far: Tensor
+def _best_tx_directions(
+    measured: Measurements, snapshots: Tensor, rx: Tensor, tx: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """For each delay and near direction, the best score and its far direction: `[B, T, near]`."""
-    near_response, far_response = (
-        response(grid, end.array).mT for grid, end in zip((near, far), measured.ends, strict=True)
+    """For each delay and `rx` direction, the best score and its `tx` direction: `[B, T, rx]`."""
+    rx_response, tx_response = (
+        response(grid, end.array).mT for grid, end in zip((rx, tx), measured.ends, strict=True)
     )
-    heard = [(each.near @ near_response).conj_physical() for each in measured.rounds]
-    sent = [(each.far @ far_response).conj_physical() for each in measured.rounds]
+    heard = [(each.rx @ rx_response).conj_physical() for each in measured.rounds]
+    sent = [(each.tx @ tx_response).conj_physical() for each in measured.rounds]
     # An atom's energy is the sum over slots of the product of its gains at the two ends.
-    near_gain, far_gain = (_slot_gains(each) for each in (heard, sent))
+    rx_gain, tx_gain = (_slot_gains(each) for each in (heard, sent))
     # An atom that the soundings all but miss holds only rounding, and must not be picked.
-    floor = 1e-4 * (near_gain.mean(2) * far_gain.mean(2)).sum(1)[:, None, None] + 1e-30
+    floor = 1e-4 * (rx_gain.mean(2) * tx_gain.mean(2)).sum(1)[:, None, None] + 1e-30
     rounds = list(zip(measured.by_round(snapshots), heard, sent, strict=True))
-    size, best = max(_TILE // len(far), 1), []
-    for start in range(0, len(near), size):
+    size, best = max(_TILE // len(tx), 1), []
+    for start in range(0, len(rx), size):
         rows = slice(start, start + size)
-        matches = (_match(y, at_near[..., rows], at_far) for y, at_near, at_far in rounds)
+        matches = (_match(y, at_rx[..., rows], at_tx) for y, at_rx, at_tx in rounds)
         score = _power(reduce(Tensor.add_, matches)).unflatten(1, (snapshots.shape[2], -1))
-        norms = near_gain[..., rows].mT @ far_gain + floor
+        norms = rx_gain[..., rows].mT @ tx_gain + floor
         best.append(score.div_(norms[:, None]).max(-1))
     values, indices = (torch.cat(each, -1) for each in zip(*best, strict=True))
     return values, indices
@@ -122,11 +124,11 @@ def _slot_gains(outputs: list[Tensor]) -> Tensor:
     return torch.cat([_power(each).sum(2).expand(links, -1, -1) for each in outputs], 1)
 
 
-def _match(snapshots: Tensor, near: Tensor, far: Tensor) -> Tensor:
-    """One round's match to each delay, near direction and far one, `[B, T * near, far]`."""
-    # Axes: b link, m slot, i and j outputs at the two ends, t delay, g near direction.
-    left = torch.einsum("bmijt,bmig->btgmj", snapshots, near).flatten(3).flatten(1, 2)
-    right = far.flatten(1, 2)
+def _match(snapshots: Tensor, rx: Tensor, tx: Tensor) -> Tensor:
+    """One round's match to each delay and pair of directions, `[B, T * rx, tx]`."""
+    # Axes: b link, m slot, i and j outputs at the two ends, t delay, g rx direction.
+    left = torch.einsum("bmijt,bmig->btgmj", snapshots, rx).flatten(3).flatten(1, 2)
+    right = tx.flatten(1, 2)
     return left @ (right[0] if len(right) == 1 else right)
 
 

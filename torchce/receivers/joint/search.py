@@ -15,11 +15,11 @@ from torchce.receivers.joint.selection import find_candidates, prune
 # The first pass is for strong paths, which a coarse grid finds. The second is for weak ones, and
 # is the last on a sparse link. Any further pass is on a rich link, whose refits cost far more than
 # its scans, so it takes more peaks and fewer steps.
-_STRONG = Scan(delays=4, peaks=2, oversampling=1, climbs=2)
-_WEAK = Scan(delays=3, peaks=2, oversampling=4 / 3, climbs=1)
-_RICH = Scan(delays=4, peaks=4, oversampling=4 / 3, climbs=2)
+_STRONG = Scan(delays=4, peaks=2, oversampling=1, newton_steps=2)
+_WEAK = Scan(delays=3, peaks=2, oversampling=4 / 3, newton_steps=1)
+_RICH = Scan(delays=4, peaks=4, oversampling=4 / 3, newton_steps=2)
 _EARLY_STEPS, _LATER_STEPS, _CLOSING_STEPS = 5, 2, 8
-# A path stays while it is worth this share of the threshold, so that none comes and goes for ever.
+# A path stays while it explains this share of the threshold, so that none comes and goes for ever.
 _KEEP = 0.8
 # Paths beyond a told count that may be held for a while, so that the best can be kept.
 _SPARE = 4
@@ -45,33 +45,33 @@ class Atoms(NamedTuple):
         return Atoms(frequencies, torch.cat([self.mask, other.mask], 1))
 
 
-class _Pursuit(NamedTuple):
+class _Unfinished(NamedTuple):
     """The links that are still being searched.
 
     Attributes:
         links: Their places in the batch.
         measured: Their samples.
         atoms: Their paths so far.
-        fewest: How many paths each must have.
-        most: How many it may have.
+        min_count: How many paths each must have.
+        max_count: How many it may have.
         residual: What the paths leave of the samples.
     """
 
     links: Tensor
     measured: Measurements
     atoms: Atoms
-    fewest: Tensor
-    most: Tensor
+    min_count: Tensor
+    max_count: Tensor
     residual: Tensor
 
-    def only(self, chosen: Tensor) -> "_Pursuit | None":
+    def only(self, chosen: Tensor) -> "_Unfinished | None":
         """The links for which `chosen` is true, or `None` if there is none."""
         at = chosen.nonzero()[:, 0]
         if len(at) in (0, len(chosen)):
             return self if len(at) else None
         atoms = Atoms(self.atoms.frequencies[at], self.atoms.mask[at])
-        rest = (each[at] for each in (self.fewest, self.most, self.residual))
-        return _Pursuit(self.links[at], self.measured[at], atoms, *rest)
+        rest = (each[at] for each in (self.min_count, self.max_count, self.residual))
+        return _Unfinished(self.links[at], self.measured[at], atoms, *rest)
 
 
 @dataclass(frozen=True)
@@ -104,72 +104,75 @@ class Search:
         """
         like = measured.noise_power
         links = torch.arange(len(measured), device=like.device)
-        fewest = torch.zeros_like(links) if count is None else count
-        most = torch.full_like(links, self.max_paths) if count is None else count + _SPARE
-        width = int(most.max())
-        found, left_out = _blank(like, width), _blank(like, _MOST_LEFT_OUT)
-        everything = _Pursuit(links, measured, _blank(like, 0), fewest, most, measured.samples)
+        min_count = torch.zeros_like(links) if count is None else count
+        max_count = torch.full_like(links, self.max_paths) if count is None else count + _SPARE
+        width = int(max_count.max())
+        found, left_out = _no_atoms(like, width), _no_atoms(like, _MOST_LEFT_OUT)
+        everything = _Unfinished(
+            links, measured, _no_atoms(like, 0), min_count, max_count, measured.samples
+        )
 
         if start is None:
-            first = self._settle(self._extend(everything, _STRONG)[0], _EARLY_STEPS)
+            first = self._refit_and_prune(self._extend(everything, _STRONG)[0], _EARLY_STEPS)
         else:
-            first = self._settle(everything._replace(atoms=start), _EARLY_STEPS)
+            first = self._refit_and_prune(everything._replace(atoms=start), _EARLY_STEPS)
         _store(found, links, first.atoms)
 
-        pursuit: _Pursuit | None = first
+        state: _Unfinished | None = first
         scan, steps = replace(_WEAK, delays=self.delays), _EARLY_STEPS
         for _ in range(2 * width):
-            if pursuit is None:
+            if state is None:
                 break
-            pursuit = self._pass(pursuit, scan, steps, found, left_out)
+            state = self._pass(state, scan, steps, found, left_out)
             scan, steps = _RICH, _LATER_STEPS
 
-        closing = everything._replace(atoms=found, most=most if count is None else count)
-        atoms = self._settle(closing, _CLOSING_STEPS).atoms
+        closing = everything._replace(atoms=found, max_count=max_count if count is None else count)
+        atoms = self._refit_and_prune(closing, _CLOSING_STEPS).atoms
         if count is not None:
             atoms = Atoms(refit(measured, *atoms, _CLOSING_STEPS), atoms.mask)
         return atoms, left_out.packed()
 
     def _pass(
-        self, pursuit: _Pursuit, scan: Scan, steps: int, found: Atoms, left_out: Atoms
-    ) -> _Pursuit | None:
+        self, state: _Unfinished, scan: Scan, steps: int, found: Atoms, left_out: Atoms
+    ) -> _Unfinished | None:
         """One pass, noted in `found` and `left_out`. Returns the links that are worth another."""
-        extended, rejected = self._extend(pursuit, scan)
-        _store(left_out, pursuit.links, rejected.packed())
-        grown = extended.only(extended.atoms.mask.sum(1) > pursuit.atoms.mask.sum(1))
+        extended, rejected = self._extend(state, scan)
+        _store(left_out, state.links, rejected.packed())
+        grown = extended.only(extended.atoms.mask.sum(1) > state.atoms.mask.sum(1))
         if grown is None:
             return None
-        settled = self._settle(grown, steps)
-        _store(found, settled.links, settled.atoms)
-        held, noise_power = settled.atoms.mask.sum(1), settled.measured.noise_power
-        gained = (energy(grown.residual, 2) - energy(settled.residual, 2)) / noise_power
+        refitted = self._refit_and_prune(grown, steps)
+        _store(found, refitted.links, refitted.atoms)
+        count, noise_power = refitted.atoms.mask.sum(1), refitted.measured.noise_power
+        gained = (energy(grown.residual, 2) - energy(refitted.residual, 2)) / noise_power
         # Refitting alone takes about a noise power a path off the residual, and is no progress.
-        progress = gained > self.threshold / 2 + held
-        return settled.only((progress & (held < settled.most)) | (held < settled.fewest))
+        progress = gained > self.threshold / 2 + count
+        has_room, too_few = count < refitted.max_count, count < refitted.min_count
+        return refitted.only((progress & has_room) | too_few)
 
-    def _extend(self, pursuit: _Pursuit, scan: Scan) -> tuple[_Pursuit, Atoms]:
+    def _extend(self, state: _Unfinished, scan: Scan) -> tuple[_Unfinished, Atoms]:
         """Adds the candidates that are accepted or needed. Returns the others too."""
         candidates, accepted, distinct = find_candidates(
-            pursuit.measured, pursuit.residual, scan, self.threshold
+            state.measured, state.residual, scan, self.threshold
         )
-        missing = pursuit.fewest - pursuit.atoms.mask.sum(1)
+        missing = state.min_count - state.atoms.mask.sum(1)
         accepted |= torch.arange(accepted.shape[1], device=missing.device) < missing[:, None]
-        extended = pursuit._replace(atoms=pursuit.atoms.joined(Atoms(candidates, accepted)))
+        extended = state._replace(atoms=state.atoms.joined(Atoms(candidates, accepted)))
         return extended, Atoms(candidates, distinct & ~accepted)
 
-    def _settle(self, pursuit: _Pursuit, steps: int) -> _Pursuit:
+    def _refit_and_prune(self, state: _Unfinished, steps: int) -> _Unfinished:
         """Refits all paths, and drops the spare ones."""
-        measured, (frequencies, mask) = pursuit.measured, pursuit.atoms.packed()
+        measured, (frequencies, mask) = state.measured, state.atoms.packed()
         fit = fit_gains(measured, refit(measured, frequencies, mask, steps), mask)
-        worthwhile = _KEEP * self.threshold * measured.noise_power
-        atoms = Atoms(fit.frequencies, prune(fit, worthwhile, pursuit.fewest, pursuit.most))
+        threshold = _KEEP * self.threshold * measured.noise_power
+        atoms = Atoms(fit.frequencies, prune(fit, threshold, state.min_count, state.max_count))
         if not torch.equal(atoms.mask, mask):
             atoms = atoms.packed()
             fit = fit_gains(measured, *atoms)
-        return pursuit._replace(atoms=atoms, residual=fit.residual)
+        return state._replace(atoms=atoms, residual=fit.residual)
 
 
-def _blank(like: Tensor, width: int) -> Atoms:
+def _no_atoms(like: Tensor, width: int) -> Atoms:
     frequencies = like.new_zeros(len(like), width, 5)
     return Atoms(frequencies, torch.zeros_like(frequencies[..., 0], dtype=torch.bool))
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchce.receivers.joint.model import Measurements, energy
-from torchce.receivers.joint.refinement import Fit, climb, normal_equations
+from torchce.receivers.joint.refinement import Fit, normal_equations, refine_peaks
 from torchce.receivers.joint.scan import Scan
 
 # Paths that are not yet found act as noise on the others at their delay. A candidate must stand
@@ -23,33 +23,36 @@ def find_candidates(
         Their frequencies `[B, C, 5]`, the best first; which are taken for paths, `[B, C]`; and
         which repeat no better one, `[B, C]`.
     """
-    candidates = scan.peaks_of(measured, residual)
-    for _ in range(scan.climbs):
-        candidates = climb(measured, residual, candidates)
+    candidates = scan.find_peaks(measured, residual)
+    for _ in range(scan.newton_steps):
+        candidates = refine_peaks(measured, residual, candidates)
     space, tones = measured.atoms(candidates)
-    order, worth = _rank(*normal_equations(residual, space, tones))
+    order, explained = _rank(*normal_equations(residual, space, tones))
     level = energy(tones.conj_physical() @ residual.mT) / (energy(tones) * residual.shape[1])
-    best = worth[:, :1]
-    clear = (worth > _CONTRAST * level.gather(1, order)) & (worth > _DYNAMIC_RANGE * best)
-    significant = worth > threshold * measured.noise_power[:, None]
-    accepted = significant & (clear | (worth >= _NEAR_BEST * best))
-    return candidates.take_along_dim(order[..., None], 1), accepted, worth > 0
+    best = explained[:, :1]
+    clear = (explained > _CONTRAST * level.gather(1, order)) & (explained > _DYNAMIC_RANGE * best)
+    significant = explained > threshold * measured.noise_power[:, None]
+    accepted = significant & (clear | (explained >= _NEAR_BEST * best))
+    return candidates.take_along_dim(order[..., None], 1), accepted, explained > 0
 
 
-def prune(fit: Fit, threshold: Tensor, fewest: Tensor, most: Tensor) -> Tensor:
-    """The mask without the paths that are worth under `threshold`, down to `fewest` or `most`.
+def prune(fit: Fit, threshold: Tensor, min_count: Tensor, max_count: Tensor) -> Tensor:
+    """The mask without the paths that explain less than `threshold`, within the counts given.
 
     Without path `l` the cost would rise by `|g_l|^2 / inverse(gram)[l, l]`. Paths go one at a time,
-    since either of two that coincide is worth nothing while the other stays.
+    since either of two that coincide explains nothing while the other stays.
     """
     inverse, gain, mask = torch.linalg.inv_ex(fit.gram).inverse, fit.gain, fit.mask
     for _ in range(mask.shape[1]):
         spread = inverse.diagonal(dim1=1, dim2=2).real
-        worth, weakest = (gain.abs().square() / spread).where(mask, torch.inf).min(1, keepdim=True)
-        held = mask.sum(1)
-        dropped = (((worth[:, 0] < threshold) & (held > fewest)) | (held > most))[:, None]
+        explained = (gain.abs().square() / spread).where(mask, torch.inf)
+        least, weakest = explained.min(1, keepdim=True)
+        count = mask.sum(1)
+        too_weak = (least[:, 0] < threshold) & (count > min_count)
+        dropped = (too_weak | (count > max_count))[:, None]
         if not dropped.any():
             break
+        # Taking a path out changes the inverse by rank one, and the other gains with it.
         column = inverse.take_along_dim(weakest[..., None], 2)[..., 0]
         share = (column / spread.gather(1, weakest)).where(dropped, 0)
         gain = gain - share * gain.gather(1, weakest)
@@ -74,12 +77,12 @@ def _rank(gram: Tensor, matched: Tensor) -> tuple[Tensor, Tensor]:
     for _ in range(matched.shape[1]):
         left = gram.diagonal(dim1=1, dim2=2).real
         free = free & (left > 0.1 * sizes)
-        worth = (matched.abs().square() / left).where(free, 0).where(unused, -1)
-        most, best = worth.max(1, keepdim=True)
+        explained = (matched.abs().square() / left).where(free, 0).where(unused, -1)
+        largest, best = explained.max(1, keepdim=True)
         order.append(best)
-        energies.append(most)
+        energies.append(largest)
         column = gram.take_along_dim(best[..., None], 2)[..., 0]
-        share = (column / left.gather(1, best)).where(most > 0, 0)
+        share = (column / left.gather(1, best)).where(largest > 0, 0)
         matched = matched - share * matched.gather(1, best)
         gram = gram - share[:, :, None] * column.conj()[:, None]
         unused = unused.scatter(1, best, False)

@@ -21,7 +21,7 @@ from torchce.channel.files.columns import (
     unread,
 )
 from torchce.channel.files.groups import merge, node_pairs
-from torchce.channel.files.options import PLACING, TABLES, Options
+from torchce.channel.files.options import RAY_OPTIONS, TABLE_OPTIONS, Options
 from torchce.channel.files.rays import Rays
 from torchce.channel.files.table import Table, not_read, table_rays
 
@@ -57,7 +57,7 @@ def read_array_table(
             "columns; set link_axis=1 if a column is a link, or link_axis=0 if a row is"
         )
     rays = _with_poses(rays, named, grouped="group" in table.values or rays.nodes is not None)
-    return rays.warning(*options.unused(format, *PLACING, *TABLES, "link_axis"))
+    return rays.warning(*options.unused(format, *RAY_OPTIONS, *TABLE_OPTIONS, "link_axis"))
 
 
 def _explain(variables: Sequence[Variable]) -> None:

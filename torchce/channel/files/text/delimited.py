@@ -13,7 +13,7 @@ from itertools import islice
 import numpy as np
 
 from torchce.channel.files.columns import assign, check_columns, is_unit, recognise
-from torchce.channel.files.options import PLACING, TABLES, Options
+from torchce.channel.files.options import RAY_OPTIONS, TABLE_OPTIONS, Options
 from torchce.channel.files.rays import Rays
 from torchce.channel.files.table import Table, not_read, table_rays
 from torchce.channel.files.text.cells import Row, read_cells
@@ -62,7 +62,7 @@ def read_csv(text: Text, options: Options) -> Rays:
 
     table = read_cells(rows(), names, found, options)
     rays = table_rays(table, options).noting(*not_read(table.unread))
-    unused = options.unused(rays.format, *PLACING, *TABLES, "decimal")
+    unused = options.unused(rays.format, *RAY_OPTIONS, *TABLE_OPTIONS, "decimal")
     return rays.warning(*repeats, *text.warnings, *unused)
 
 
@@ -90,7 +90,7 @@ def read_ue_table(text: Text, options: Options) -> Rays:
     )
     # A part with no row is a link too.
     rays = replace(rays, links=len(marks) + 1, link=np.unique(part)[rays.link], groups=None)
-    return rays.warning(*text.warnings, *options.unused(rays.format, *PLACING, "decimal"))
+    return rays.warning(*text.warnings, *options.unused(rays.format, *RAY_OPTIONS, "decimal"))
 
 
 def _after(lines: Iterable[Line], last: int) -> Iterator[Line]:

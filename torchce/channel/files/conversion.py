@@ -1,4 +1,4 @@
-"""Places the two arrays among a file's rays, and keeps the paths that the system can hold.
+"""A file's rays as `Paths`: seen from both arrays, and without those the system cannot hold.
 
 Paths keep the file's order, and a repeated one counts twice. The result is as wide as the fullest
 link.
@@ -23,7 +23,7 @@ from torchce.system import System
 _OTHER_PAIRS = "between other nodes than a BS and a user, or the other way round"
 
 
-def place(
+def rays_to_paths(
     rays: Rays, source: str, system: System, options: Options, dtype: torch.dtype
 ) -> tuple[Paths, Report]:
     """The links that keep a path, and the account of everything else."""
@@ -36,18 +36,18 @@ def place(
     bs, ud = views = [facing.view(rays, strongest, options, end) for end in ("bs", "ud")]
     strongest = strongest[chosen[rays.link[strongest]]]
 
-    sieve = _Sieve(rays)
-    sieve.drop(_OTHER_PAIRS, ~chosen[rays.link])
+    path_filter = _PathFilter(rays)
+    path_filter.drop(_OTHER_PAIRS, ~chosen[rays.link])
     for it in () if options.keep_behind else views:
         why = f"behind the {it.end.upper()}'s panel"
-        sieve.drop(why, it.behind[sieve.kept], facing.advice(rays, views))
-    if not len(sieve.kept):
+        path_filter.drop(why, it.behind[path_filter.kept], facing.advice(rays, views))
+    if not len(path_filter.kept):
         raise ValueError(f"every path lies behind a panel; {facing.advice(rays, views)}")
-    _keep_window(sieve, system.max_delay)
+    _keep_window(path_filter, system.max_delay)
     if options.max_paths is not None:
-        _keep_strongest(sieve, options.max_paths)
+        _keep_strongest(path_filter, options.max_paths)
 
-    kept = sieve.kept
+    kept = path_filter.kept
     links, row = np.unique(rays.link[kept], return_inverse=True)
     gain = _scaled(rays.gain[kept], row, options.normalize, dtype)
     delay = rays.delay[kept] - least(row, rays.delay[kept])
@@ -59,7 +59,7 @@ def place(
         paths_read=len(rays.link) + rays.incomplete,
         links=torch.from_numpy(links),
         groups=torch.from_numpy(group_links(rays, links)),
-        dropped_paths={"with a missing or infinite value": rays.incomplete} | sieve.counts(),
+        dropped_paths={"with a missing or infinite value": rays.incomplete} | path_filter.counts(),
         dropped_links={
             _OTHER_PAIRS: int((~chosen).sum()),
             "with no path in the file": int(chosen.sum()) - len(strongest),
@@ -74,16 +74,16 @@ def place(
             *rays.warnings,
             *node_warnings,
             *facing.doubts(rays, views, strongest, options),
-            *sieve.losses(rays.link[strongest]),
+            *path_filter.losses(rays.link[strongest]),
         ),
-        power_kept=torch.from_numpy(sieve.power_kept()[links]),
+        power_kept=torch.from_numpy(path_filter.power_kept()[links]),
     )
     # `H` holds the conjugate of the BS's response, hence its sign.
     directions = math.pi * ud.direction[kept, 1:], -math.pi * bs.direction[kept, 1:]
     return _pad(row, dtype, gain, delay, *directions), report
 
 
-class _Sieve:
+class _PathFilter:
     """The paths that are still kept, and why each of the others was dropped."""
 
     def __init__(self, rays: Rays) -> None:
@@ -116,20 +116,22 @@ class _Sieve:
         return np.bincount(self.rays.link[paths], self._power[paths], self.rays.links)
 
 
-def _keep_window(sieve: _Sieve, prefix: float) -> None:
-    rays, kept = sieve.rays, sieve.kept
+def _keep_window(path_filter: _PathFilter, prefix: float) -> None:
+    rays, kept = path_filter.rays, path_filter.kept
     link, delay, length = rays.link[kept], rays.delay[kept], prefix * (1 + 1e-9)
     start = window_start(link, delay, power_shares(link, rays.gain[kept]), length)
     early, late, advice = delay < start, delay > start + length, "lengthen the cyclic_prefix"
-    sieve.drop("too early to share the cyclic prefix with stronger ones", early, advice)
-    sieve.drop(f"past the cyclic prefix of {prefix * 1e9:.4g} ns", late[~early], advice)
+    path_filter.drop("too early to share the cyclic prefix with stronger ones", early, advice)
+    path_filter.drop(f"past the cyclic prefix of {prefix * 1e9:.4g} ns", late[~early], advice)
 
 
-def _keep_strongest(sieve: _Sieve, count: int) -> None:
-    link = sieve.rays.link[sieve.kept]
+def _keep_strongest(path_filter: _PathFilter, count: int) -> None:
+    link = path_filter.rays.link[path_filter.kept]
     weak = np.empty(len(link), dtype=bool)
-    weak[np.lexsort((-abs(sieve.rays.gain[sieve.kept]), link))] = _columns(link) >= count
-    sieve.drop(f"beyond the strongest {count}", weak, "raise max_paths")
+    weak[np.lexsort((-abs(path_filter.rays.gain[path_filter.kept]), link))] = (
+        _columns(link) >= count
+    )
+    path_filter.drop(f"beyond the strongest {count}", weak, "raise max_paths")
 
 
 def _scaled(gain: np.ndarray, row: np.ndarray, normalize: bool, dtype: torch.dtype) -> np.ndarray:
