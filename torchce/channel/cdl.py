@@ -63,9 +63,13 @@ def sample_cdl(
         dtype: `torch.complex64` or `torch.complex128`.
         device: Where the paths live; the generator's device by default.
 
-    Example:
-        >>> sample_cdl(System(), 8, "C", ud_orientation="random").gain.shape
-        torch.Size([8, 480])
+    Returns:
+        `Paths` of `batch` links, with a path for each ray.
+
+    Examples:
+        >>> import torchce
+        >>> torchce.sample_cdl(torchce.System(), 2, "C", ud_orientation="random").num_paths
+        tensor([480, 480])
     """
     check_system(system)
     check_choice("model", model, DELAY_LINES)

@@ -31,9 +31,14 @@ def sample_clusters(
 ) -> Paths:
     """Draws links of total mean power 1 whose rays scatter around the paths of `sample_paths`.
 
-    The rays have Gaussian gains of equal mean power. With no spread and no line of sight, the
-    channel has the distribution of `sample_paths`. The line of sight comes first, if there is
-    one, and then the rays cluster by cluster.
+    The idea is that of Saleh and Valenzuela (IEEE J. Selected Areas in Communications, 1987), but
+    here all rays have equal mean power. With `C` clusters and the Rician factor `kappa`,
+
+        H = sqrt(kappa / (1 + kappa)) H_LOS + sqrt(1 / (1 + kappa)) H_rays
+        gain ~ CN(0, 1 / (C rays)),  angle = the cluster's + a Laplacian offset
+
+    With no spread and no line of sight, the channel has the distribution of `sample_paths`. The
+    line of sight comes first, if there is one, and then the rays cluster by cluster.
 
     Args:
         system: The link.
@@ -50,6 +55,15 @@ def sample_clusters(
         cluster_delay_spread: A cluster's rays arrive uniformly over this time, in seconds.
         k_factor_db: The power of a line of sight over the mean power of all clusters. It has a
             delay of 0, a fixed size and a uniform phase. `None` leaves it out.
+
+    Returns:
+        `Paths` of `batch` links, with a path for each ray.
+
+    Examples:
+        >>> import torchce
+        >>> paths = torchce.sample_clusters(torchce.System(), 2, 3, rays=10, k_factor_db=6.0)
+        >>> paths.num_paths
+        tensor([31, 31])
     """
     check_system(system)
     check_integer("rays", rays)

@@ -78,9 +78,10 @@ def convert_dense(
     Returns:
         A complex tensor on the array's device, with its links in their order.
 
-    Example:
-        >>> system = System(bs_array=(8, 4), ud_array=(2, 2), subcarriers=64)
-        >>> convert_dense(torch.ones(5, 4, 32, 64), system, layout="deepmimo").shape
+    Examples:
+        >>> import torch, torchce
+        >>> system = torchce.System(bs_array=(8, 4), ud_array=(2, 2), subcarriers=64)
+        >>> torchce.convert_dense(torch.ones(5, 4, 32, 64), system, layout="deepmimo").shape
         torch.Size([5, 64, 4, 32])
     """
     check_system(system)

@@ -23,7 +23,12 @@ _FIELDS = ("gain", "delay", "ud", "bs", "mask")
 
 @dataclass(frozen=True, eq=False, init=False)
 class Paths:
-    """`H[k] = sum_l gain_l a_UD(ud_l) a_BS(bs_l)^H exp(-2j pi k f_s delay_l / K)`.
+    """A batch of sparse channels, held as the parameters of their paths.
+
+    As in Section II-A of Liao et al. (IEEE Trans. Communications, 2019), subcarrier `k` of `K` in a
+    band `f_s` has the downlink channel
+
+        H[k] = sum_l gain_l a_UD(ud_l) a_BS(bs_l)^H exp(-2j pi k f_s delay_l / K)
 
     The array responses have unit modulus. The uplink channel is the transpose. Precision and
     device follow `gain`. A `Paths` is also a data set of its links, which a `DataLoader` batches
@@ -37,6 +42,17 @@ class Paths:
         bs: The same at the BS.
         mask: Boolean `[B, L]`, true for the paths that exist; all of them by default. What
             stands under a false entry is ignored, NaN too.
+
+    Examples:
+        >>> import torch, torchce
+        >>> angles = torch.tensor([[[30.0, 0.0]]]).deg2rad()  # one link, with one path
+        >>> gain, delay = torch.tensor([[1j]]), torch.tensor([[10e-9]])
+        >>> paths = torchce.Paths.from_angles(gain, delay, ud=angles, bs=angles)
+        >>> paths.ud / torch.pi
+        tensor([[[0.5000, 0.0000]]])
+        >>> system = torchce.System(bs_array=(8, 4), ud_array=(2, 2), subcarriers=16)
+        >>> paths.frequency_response(system).shape
+        torch.Size([1, 16, 4, 32])
     """
 
     gain: Tensor

@@ -23,6 +23,11 @@ def sample_paths(
 ) -> Paths:
     """Draws links with Gaussian gains of total mean power 1, and uniform delays and angles.
 
+    This is the channel of Section VI of Liao et al. (IEEE Trans. Communications, 2019). With `L`
+    paths,
+
+        gain ~ CN(0, 1 / L),  delay ~ U(0, delay_spread),  each angle ~ U(-sector, sector)
+
     Args:
         system: The link.
         batch: How many links.
@@ -32,6 +37,15 @@ def sample_paths(
         delay_spread: The largest delay in seconds; `system.delay_spread` by default.
         dtype: `torch.complex64` or `torch.complex128`.
         device: Where the paths live; the generator's device by default.
+
+    Returns:
+        `Paths` of `batch` links, as wide as the largest count allowed.
+
+    Examples:
+        >>> import torchce
+        >>> paths = torchce.sample_paths(torchce.System(), batch=4, num_paths=3)
+        >>> paths.num_paths
+        tensor([3, 3, 3, 3])
     """
     check_system(system)
     low, high = _path_range(num_paths)

@@ -64,8 +64,11 @@ class _Decision(NamedTuple):
 class AdaptiveEstimator(Part):
     """Two uplink rounds, of which the second depends on what the first found.
 
-    1. The first round has random beams at both ends, and the BS runs the
-       `JointReceiver` on them.
+    In symbol `m` the UD sends `x[m]` and the BS combines with `W[m]`:
+
+        y[k, m] = W[m]^H (H[k]^T x[m] + n[k, m])
+
+    1. The first round has random beams at both ends, and the BS runs the `JointReceiver` on it.
     2. If its paths explain the samples, it names their directions at the UD in at most 96 bits,
        with the best peaks that fell short of the threshold. Both ends steer at each of these.
     3. If they explain only most, the UD's beams stay random and the BS's lean towards the paths.
@@ -87,6 +90,17 @@ class AdaptiveEstimator(Part):
         learnable: Whether the first round's phases, and how far the second round's beams point
             off their targets, are parameters.
         seed: Seeds the random beams, which all links share.
+
+    Examples:
+        >>> import torch, torchce
+        >>> system = torchce.System(bs_array=(4, 4), ud_array=(4, 4), subcarriers=16)
+        >>> rng = torch.Generator().manual_seed(0)
+        >>> paths = torchce.sample_paths(system, 2, num_paths=2, generator=rng)
+        >>> estimate = torchce.AdaptiveEstimator(system, overhead=24)(paths, 20.0, rng)
+        >>> torchce.nmse(estimate.channel, paths, system) < 0.01
+        tensor([True, True])
+        >>> len(estimate.soundings), estimate.message.shape
+        (2, torch.Size([2, 96]))
     """
 
     offsets: Tensor
@@ -152,6 +166,9 @@ class AdaptiveEstimator(Part):
             snr_db: A number or `[B]`; `inf` for no noise.
             generator: The source of the noise.
             num_paths: The count, a number or `[B]`, if the final fit is to be told it.
+
+        Returns:
+            The paths that fit both rounds, with the first round's and the message.
         """
         air = Air(channel, self.system, snr_db, generator)
         air.sound(self.first_beams())

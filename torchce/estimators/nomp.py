@@ -21,6 +21,7 @@ class NOMP(nn.Module):
 
         y[k, m] = W[m]^H (H[k] x[m] + n[k, m])
 
+    The pursuit is that of Mamandipoor, Ramasamy and Madhow (IEEE Trans. Signal Processing, 2016).
     Nothing is fed back, so it is the UD that has the estimate, as with `OMP` and `SWOMP`.
 
     Args:
@@ -30,6 +31,15 @@ class NOMP(nn.Module):
         threshold: A multiple of the receiver's default threshold.
         learnable: Whether the phases of both ends are parameters.
         seed: Seeds those phases, which all links share.
+
+    Examples:
+        >>> import torch, torchce
+        >>> system = torchce.System(bs_array=(4, 4), ud_array=(4, 4), subcarriers=16)
+        >>> rng = torch.Generator().manual_seed(0)
+        >>> paths = torchce.sample_paths(system, 2, num_paths=2, generator=rng)
+        >>> estimate = torchce.NOMP(system, overhead=16)(paths, snr_db=20.0, generator=rng)
+        >>> torchce.nmse(estimate.channel, paths, system) < 0.01
+        tensor([True, True])
     """
 
     def __init__(
@@ -66,6 +76,9 @@ class NOMP(nn.Module):
             snr_db: A number or `[B]`; `inf` for no noise.
             generator: The source of the noise.
             num_paths: The count, a number or `[B]`, if the receiver is to be told it.
+
+        Returns:
+            An `Estimate` whose `channel` is `Paths`.
         """
         air = Air(channel, self.system, snr_db, generator)
         air.sound(self.beams())

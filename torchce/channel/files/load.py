@@ -85,8 +85,17 @@ def load_paths(
         dtype: `torch.complex64` or `torch.complex128`. `None` is the first, or the precision of
             a file of `save_paths`.
 
+    Returns:
+        The links that keep a path, in the file's order, padded to the fullest of them.
+
     Raises:
         ValueError: With the file's name, the place in it and the cause.
+
+    Examples:
+        >>> import torchce
+        >>> paths = torchce.load_paths("sample", torchce.System())
+        >>> len(paths)
+        283
     """
     arguments = locals()
     options = {field.name: arguments[field.name] for field in fields(Options)}
@@ -102,7 +111,18 @@ def read_links(
     dtype: torch.dtype | None = None,
     **options: Any,
 ) -> tuple[Paths, Report]:
-    """`load_paths` with the same options, which returns its report instead of logging it."""
+    """`load_paths` with the same options, which returns its report instead of logging it.
+
+    Returns:
+        The paths, and a report of what was read and dropped. `str(report)` puts it in words.
+
+    Examples:
+        >>> import torchce
+        >>> from torchce.channel.files import read_links
+        >>> paths, report = read_links("sample", torchce.System())
+        >>> report.format, report.links_read, len(paths)
+        ('Sionna RT export', 300, 283)
+    """
     known = [field.name for field in fields(Options)]
     if unknown := [name for name in options if name not in known]:
         raise TypeError(f"there is no option {unknown[0]!r}; the options are {', '.join(known)}")

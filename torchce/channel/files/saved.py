@@ -36,6 +36,14 @@ def save_paths(
         groups: An integer for each link, shared by links that must not be split between training
             and test, as in the report of `torchce.channel.files.read_links`.
         overwrite: Whether to replace a file that exists.
+
+    Examples:
+        >>> import torch, torchce
+        >>> system = torchce.System()
+        >>> paths = torchce.sample_paths(system, 4)
+        >>> torchce.save_paths("links.npz", paths)
+        >>> torch.equal(torchce.load_paths("links.npz", system).gain, paths.gain)
+        True
     """
     if not isinstance(paths, Paths):
         raise TypeError(f"save_paths(file, paths) needs Paths second, got {type(paths).__name__}")

@@ -64,6 +64,19 @@ class JointReceiver(nn.Module):
         threshold: A multiple of the default threshold, at which noise alone adds a path to about
             one link in fifty.
         delays: At how many delays it looks for weak paths. More find weaker ones, and take longer.
+
+    Examples:
+        >>> import torch, torchce
+        >>> system = torchce.System(bs_array=(4, 4), ud_array=(4, 4), subcarriers=16)
+        >>> rng = torch.Generator().manual_seed(0)
+        >>> paths = torchce.sample_paths(system, 2, num_paths=2, generator=rng)
+        >>> air = torchce.Air(paths, system, snr_db=20.0, generator=rng)
+        >>> precoder = torchce.PhaseShifterNetwork((16, 16, 1), bits=3, seed=1)
+        >>> combiner = torchce.PhaseShifterNetwork((16, 16, 4), bits=3, seed=2)
+        >>> samples = air.downlink(precoder(), combiner())
+        >>> found = torchce.JointReceiver(system)(samples, air.noise_power, air.soundings)
+        >>> torchce.nmse(found, paths, system) < 0.01
+        tensor([True, True])
     """
 
     def __init__(
