@@ -8,12 +8,14 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchce import (
+    LMMSE,
     NOMP,
     OMP,
     SWOMP,
     AdaptiveEstimator,
     ClosedLoopEstimator,
     Design,
+    LeastSquares,
     System,
     nmse,
     sample_paths,
@@ -100,6 +102,14 @@ def test_an_accelerators_chunk_of_links_costs_a_pursuit_no_more_work(small, sche
     few, many = (work(estimator, batch, 3, monkeypatch) for batch in (2, 100))
     assert many[0] < 1.2 * few[0]
     assert many[1] < 1.2 * few[1]
+
+
+@pytest.mark.parametrize("scheme", [LeastSquares, LMMSE])
+def test_a_linear_estimate_is_the_same_work_for_any_batch(small, scheme, rng, monkeypatch):
+    examples = [sample_paths(small, 20, generator=rng)] if scheme is LMMSE else []
+    estimator = scheme(small, *examples, overhead=8)
+    _, few, many = (work(estimator, batch, None, monkeypatch) for batch in (1, 2, 100))
+    assert few == many
 
 
 class LoopedDecompositions(TorchDispatchMode):
