@@ -9,6 +9,7 @@ from torchce.study.evaluation.simulation import Simulation
 def empty_folder_and_no_plots(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(report, "plot_metric", lambda *_: [])
+    monkeypatch.setattr(report, "write_cards", lambda *_: None)
     skip_figures(monkeypatch)
     Spy.reset()
 

@@ -5,7 +5,6 @@
 
 import io
 import os
-import struct
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,8 +15,6 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_PNG_SIZE_AT = 16
 
 
 class EventFile:
@@ -46,12 +43,8 @@ class EventFile:
         """A figure as an image."""
         png = io.BytesIO()
         figure.savefig(png, format="png")
-        self.image(tag, png.getvalue(), step)
-
-    def image(self, tag: str, png: bytes, step: int = 0) -> None:
-        """The content of a PNG file."""
-        width, height = struct.unpack_from(">II", png, _PNG_SIZE_AT)
-        image = Summary.Image(width=width, height=height, encoded_image_string=png)
+        width, height = figure.canvas.get_width_height()
+        image = Summary.Image(width=width, height=height, encoded_image_string=png.getvalue())
         self.summary(Summary(value=[Summary.Value(tag=tag, image=image)]), step)
 
     def summary(self, summary: Any, step: int = 0) -> None:

@@ -167,6 +167,10 @@ def test_every_metric_is_written_plotted_and_logged(run, capsys):
         curve = {each.step: each.value for each in events.Scalars("against_snr_db/nmse_db")}
         assert list(curve) == [-5, 20]
         assert curve[20] == pytest.approx(row["nmse_db"])
+    # TensorBoard opens the first two groups, and would smooth scalars along the SNR.
+    pictures = EventAccumulator("a/tensorboard/plots").Reload().Tags()["images"]
+    assert {"1_median/nmse,num_paths=2", "2_mean/nmse,num_paths=2"} <= set(pictures)
+    assert max(pictures) < min(events.Tags()["scalars"])
 
 
 def test_no_noise_recovers_the_channel(run):

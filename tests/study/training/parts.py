@@ -91,5 +91,5 @@ class Unusual(nn.Module):
 
 def skip_figures(monkeypatch):
     """Drawing them takes longer than a tiny run does."""
-    for name in ("beam_patterns", "nmse_against_snr"):
+    for name in ("beam_patterns", "nmse_against_snr", "card"):
         monkeypatch.setattr(board, name, lambda *_: Figure((0.1, 0.1)))

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from matplotlib.figure import Figure
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams import metadata
 
@@ -17,8 +18,8 @@ from torchce.study.channels import Channels
 from torchce.study.command import config_folder
 from torchce.study.scoring.catalogue import built_in_schemes
 from torchce.study.train import COMMAND, main, train
+from torchce.study.training import board, trials
 from torchce.study.training import run as training_run
-from torchce.study.training import trials
 
 EXPERIMENTS = sorted(file.stem for file in (config_folder() / "train" / "experiment").iterdir())
 
@@ -107,7 +108,8 @@ def test_the_default_run_learns_the_threshold_and_shows_it(run, capfd):
     assert learned[0] == start[0] == start[16] and paper[0] == paper[16]
     assert curve(out, "gain_db/over_paper")[16] == pytest.approx(paper[16] - learned[16], abs=1e-4)
     assert list(curve(out, "loss/training")) == list(range(1, 17))
-    assert set(events(out).Tags()["images"]) == {"figures/beams", "figures/nmse_against_snr"}
+    pictures = ["1_validation/snr_0_db", "figures/beams", "figures/nmse_against_snr"]
+    assert sorted(events(out).Tags()["images"] + events(out).Tags()["scalars"])[:3] == pictures
     assert events(out).PluginTagToContent("hparams")
 
     best = torchce.load_estimator(out / "best.ckpt").ud_receiver.count.threshold(torch.zeros(1))
@@ -149,6 +151,17 @@ def test_the_table_of_hyperparameters_follows_a_resumed_run(run):
         shown = metadata.parse_session_start_info_plugin_data(row).hparams
         assert shown["steps"].number_value == steps
     assert list(curve(out, "loss/training")) == [1, 2, 3]
+
+
+def test_the_picture_of_a_resumed_run_has_every_validation(run, monkeypatch):
+    drawn, quick = [], ["experiment=combiner_esprit", "~baselines.adaptive", "snr_db=0"]
+    run(*quick, "steps=2")
+    skip_figures(monkeypatch)
+    monkeypatch.setattr(board, "card", lambda curves, *_: drawn.append(curves) or Figure((1, 1)))
+    out = run(*quick, "steps=4", "resume=true", figures=True)
+    (_, steps, medians, _), *_ = drawn[-1]
+    logged = curve(out, "nmse_median_db/snr_0_db")
+    assert steps == [0, 2, 4] and medians == pytest.approx(list(logged.values()))
 
 
 def test_the_best_checkpoint_is_the_best_validated_not_the_last(run):

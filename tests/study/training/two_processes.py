@@ -13,7 +13,7 @@ from torchce.study.train import COMMAND, train
 from torchce.study.training import board, run
 
 folder, fit, weights = Path(sys.argv[1]), run.fit, []
-board.beam_patterns = board.nmse_against_snr = lambda *_: Figure((1, 1))
+board.beam_patterns = board.nmse_against_snr = board.card = lambda *_: Figure((1, 1))
 
 
 def watched_fit(trainer, learner):

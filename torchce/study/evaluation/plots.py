@@ -11,7 +11,7 @@ from torchce.study.evaluation.figures import LEGEND, literal, new_figure, save, 
 from torchce.study.scoring.quantities import Quantity, shown_statistics
 from torchce.study.scoring.results import Row
 
-_AXES = {"snr_db": "SNR (dB)", "num_paths": "Number of paths $L$"}
+AXIS_TITLES = {"snr_db": "SNR (dB)", "num_paths": "Number of paths $L$"}
 _MOST_COLUMNS = 4
 _SECOND = {"linestyle": "--", "markerfacecolor": "white"}
 
@@ -97,7 +97,7 @@ def _draw(
 
 
 def _label(axes: Any, quantity: Quantity, statistic: str, title: str, x_axis: str) -> None:
-    axes.set(xlabel=_AXES[x_axis], ylabel=quantity.heading(statistic))
+    axes.set(xlabel=AXIS_TITLES[x_axis], ylabel=quantity.heading(statistic))
     axes.set_title(textwrap.fill(title, 40), fontsize=10)
     axes.yaxis.label.set_fontsize(9.5)
     axes.grid(alpha=0.3)

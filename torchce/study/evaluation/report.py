@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from torchce.study.evaluation.plots import plot_metric
-from torchce.study.evaluation.tensorboard import write_curves
+from torchce.study.evaluation.tensorboard import write_cards, write_curves
 from torchce.study.folders import final
 from torchce.study.scoring.paper_tables import TABLES, write_tables
 from torchce.study.scoring.results import RESULTS, Row
@@ -27,6 +27,6 @@ def report(
     print(f"\n{results_table(rows, metrics)}\n", flush=True)
     write_tables(rows, folder, metrics, x_axis, intervals)
     plots = [name for metric in metrics for name in plot_metric(rows, metric, x_axis, folder)]
-    pictures = [folder / name for name in plots if name.endswith(".png")]
-    write_curves(rows, x_axis, folder / "tensorboard", pictures)
+    write_curves(rows, x_axis, folder / "tensorboard")
+    write_cards(rows, metrics, x_axis, folder / "tensorboard")
     print(f"Wrote {', '.join([RESULTS, *TABLES, *plots])} and tensorboard/ in {final(folder)}")

@@ -77,10 +77,11 @@ def as_latex(tables: Sequence[Table]) -> str:
     for table in tables:
         body = []
         for line in table.body:
-            body.append(_latex_line(line))
             if any(cell.interval for cell in line):
                 small = (rf"\scriptsize{_math(it.interval)}" * bool(it.interval) for it in line)
-                body.append(" & ".join(small) + r" \\")
+                body += [_latex_line(line) + "[-0.6ex]", " & ".join(small) + r" \\[0.6ex]"]
+            else:
+                body.append(_latex_line(line))
         # Intervals need both columns of a page.
         kind = "table*" if len(body) > len(table.body) else "table"
         lines += [

@@ -23,8 +23,7 @@ def write_tables(
         swept = "case"
     tables = [
         _table(rows, quantity, statistic, swept, intervals)
-        for metric in dict.fromkeys(["nmse", *metrics])
-        for quantity, statistic in shown_statistics(rows, metric)
+        for quantity, statistic in shown_statistics(rows, "nmse", *metrics)
     ]
     for name, markup in zip(TABLES, (as_markdown, as_latex), strict=True):
         with new_file(folder / name, overwrite=True) as stream:
@@ -57,7 +56,7 @@ def _table(
     caption = [
         f"{quantity.heading(statistic)} against {_AGAINST[swept]}.",
         *(each for each in fixed if not each.endswith(": .")),
-        f"{max(row['trials'] for row in rows):,} trials a point.",
+        f"Trials a point: {max(row['trials'] for row in rows):,}.",
         "The overhead is in training symbols.",
         *["Brackets hold 95% confidence intervals."] * intervals,
         *dict.fromkeys(notes),
@@ -77,7 +76,7 @@ def _result(row: Row, quantity: Quantity, statistic: str, intervals: bool) -> Ce
     value, low, high = (row.get(column) for column in quantity.columns(statistic))
     if value is None:
         return Cell()
-    form = quantity.format
+    form = f"z{quantity.format}"  # No minus before a zero.
     shown = intervals and low is not None and high is not None
     interval = f"[{low:{form}}, {high:{form}}]" if shown else ""
     return Cell(number=f"{value:{form}}", interval=interval)

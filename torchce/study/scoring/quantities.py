@@ -60,13 +60,13 @@ QUANTITIES = (
 STATISTICS = {"mean": mean_interval, "median": median_interval}
 
 
-def shown_statistics(rows: Sequence[Row], metric: str) -> list[tuple[Quantity, str]]:
-    """What of a metric gets a panel or a table, as far as the rows have it."""
+def shown_statistics(rows: Sequence[Row], *metrics: str) -> list[tuple[Quantity, str]]:
+    """What of these metrics gets a panel or a table, as far as the rows have it."""
     return [
         (quantity, statistic)
         for quantity in QUANTITIES
         for statistic in STATISTICS
-        if quantity.metric == metric
+        if quantity.metric in metrics
         and (quantity.name, statistic) != ("spectral_efficiency", "median")
         and any(row.get(quantity.columns(statistic)[0]) is not None for row in rows)
     ]

@@ -5,9 +5,11 @@ from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard.summary import hparams
 
 from torchce.study.events import EventFile
+from torchce.study.scoring.cards import Curve, card
 from torchce.study.settings import flatten
 from torchce.study.training.config import LEARNED, TrainConfig
 from torchce.study.training.figures import beam_patterns, nmse_against_snr
@@ -15,6 +17,7 @@ from torchce.study.training.report import mean_db, median_db
 from torchce.study.training.trials import Scores
 from torchce.system import System
 
+_MEDIAN = "nmse_median_db"
 _ALWAYS_SHOWN = ("loss", "steps", "batch_size", "rates", "clip", "seed", "snr_db", "num_paths")
 
 
@@ -26,6 +29,7 @@ class Board:
 
     def __init__(self, folder: Path, fixed: Iterable[str], first_step: int) -> None:
         self._resumed = (folder / LEARNED).exists()
+        self._medians = _earlier_medians(folder / LEARNED, first_step) if self._resumed else {}
         self._writers = {name: EventFile(folder / name) for name in (LEARNED, *fixed)}
         for writer in self._writers.values():
             writer.restart(first_step)
@@ -57,7 +61,7 @@ class Board:
         for name, each in scores.items():
             writer = self._writers[name]
             writer.scalar("loss/validation", each.metrics["loss"].mean(), step)
-            curves = {"nmse_median_db": median_db(each), "nmse_db": mean_db(each)}
+            curves = {_MEDIAN: median_db(each), "nmse_db": mean_db(each)}
             for metric in each.metrics.keys() - {"loss", "nmse", "overhead"}:
                 curves[metric] = each.metrics[metric].mean(1).tolist()
             for metric, curve in curves.items():
@@ -66,8 +70,34 @@ class Board:
             if name != LEARNED:
                 gain = statistics.mean(median_db(each)) - learned
                 self._learned.scalar(f"gain_db/over_{name}", gain, step)
+        self._progress(step, scores)
         self._learned.figure("figures/nmse_against_snr", nmse_against_snr(scores), step)
         self._learned.figure("figures/beams", beam_patterns(scores, system), step)
+
+    def _progress(self, step: int, scores: dict[str, Scores]) -> None:
+        """The median at each SNR against the step, as pictures, which no setting smooths."""
+        medians = {name: median_db(each) for name, each in scores.items()}
+        for place, snr_db in enumerate(scores[LEARNED].snr_db):
+            learned = self._medians.setdefault(_tag(_MEDIAN, snr_db), {})
+            learned[step] = medians[LEARNED][place]
+            curves: list[Curve] = [
+                (LEARNED, list(learned), list(learned.values()), {"marker": "o", "zorder": 3})
+            ]
+            for name, median in medians.items():
+                if name != LEARNED:
+                    curves.append((name, [0, max(step, 1)], [median[place]] * 2, {"ls": "--"}))
+            picture = card(curves, "Step", "Median NMSE (dB)")
+            self._learned.figure(_tag("1_validation", snr_db), picture, step)
+
+
+def _earlier_medians(run: Path, first_step: int) -> dict[str, dict[int, float]]:
+    """What an interrupted run logged before `first_step`, by tag and step."""
+    events = EventAccumulator(str(run), {"scalars": 0, "images": 1}, purge_orphaned_data=False)
+    tags = [tag for tag in events.Reload().Tags()["scalars"] if tag.startswith(_MEDIAN)]
+    return {
+        tag: {each.step: each.value for each in events.Scalars(tag) if each.step < first_step}
+        for tag in tags
+    }
 
 
 def _tag(metric: str, snr_db: float) -> str:
