@@ -13,6 +13,8 @@ from torchce.system import System
 
 # Eigenvalues under this share of the largest are rounding. The noise counts as at least that.
 _ROUNDING = 1e-11
+# Conjugate gradients end when the residual's energy has fallen by this factor.
+_TOLERANCE = {torch.complex64: 1e-5, torch.complex128: 1e-16}
 _MOST_ITERATIONS = 200
 # Links are estimated in chunks of about so many numbers.
 _CHUNK = 2**22
@@ -91,7 +93,7 @@ class Wiener:
         white = self.whitened(samples[:, self.pilots])
         noise = noise_power.double().clamp_min(_ROUNDING * self.values.max())
         right = torch.einsum("kd,bkm->dmb", self.basis.conj(), white)
-        solution = self._solve(right, noise, torch.finfo(samples.dtype).eps)
+        solution = self._solve(right, noise, _TOLERANCE[samples.dtype])
         weights = torch.einsum("dt,dmb->btm", self.mixing.conj(), solution)
         weights = weights.unflatten(2, self.heard.shape[1:3])
 
