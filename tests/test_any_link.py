@@ -11,12 +11,14 @@ import pytest
 import torch
 
 from torchce import (
+    LMMSE,
     NOMP,
     OMP,
     SWOMP,
     AdaptiveEstimator,
     ClosedLoopEstimator,
     Design,
+    LeastSquares,
     Paths,
     System,
     export_design,
@@ -98,6 +100,31 @@ def recovers(name, seed):
 @pytest.mark.parametrize("name", SCHEMES)
 def test_a_scheme_recovers_a_noiseless_path_or_refuses_with_the_cause(name):
     assert sum(recovers(name, seed) for seed in range(30)) >= 8
+
+
+@pytest.mark.parametrize("name", ["ls", "lmmse"])
+def test_a_linear_scheme_with_enough_samples_recovers_a_noiseless_path_or_names_the_pilots(name):
+    systems = {seed: drawn_system(seed) for seed in range(40)}
+    recovered = 0
+    for seed, system in systems.items():
+        if system.ud.antennas * system.bs.antennas > 40:
+            continue
+        paths = one_path(system, seed, on_grid=False)
+        overhead = 3 * system.bs.antennas * math.ceil(system.ud.antennas / system.ud_rf_chains)
+        try:
+            if name == "ls":
+                scheme = LeastSquares(system, overhead=overhead)
+            else:
+                scheme = LMMSE(system, paths, overhead=overhead)
+        except ValueError as error:
+            assert name == "ls" and "pilot_subcarriers" in str(error), system
+            continue
+        found = scheme(paths, math.inf).channel
+        # LMMSE takes any pilots, but few of them leave the other subcarriers open.
+        if name == "ls" or len(system.pilots) >= min(system.subcarriers, 8):
+            assert nmse(found, paths, system).max() < 1e-4, (seed, system)
+            recovered += 1
+    assert recovered >= 8
 
 
 def two_paths(system, links=32):

@@ -8,17 +8,25 @@ import torch
 
 import torchce
 from torchce import (
+    LMMSE,
     NOMP,
     OMP,
     SWOMP,
     AdaptiveEstimator,
     ClosedLoopEstimator,
     Design,
+    LeastSquares,
     Paths,
     nmse,
     sample_paths,
 )
 from torchce.estimators.design import LEARNABLE
+
+
+def fitted_lmmse(system):
+    examples = sample_paths(system, 64, 3, generator=torch.Generator().manual_seed(2))
+    return LMMSE(system, examples, overhead=12)
+
 
 SCHEMES = {
     "paper": ClosedLoopEstimator,
@@ -34,7 +42,11 @@ SCHEMES = {
     "adaptive_learning": lambda system: AdaptiveEstimator(system, overhead=36, learnable=True),
     "omp": lambda system: OMP(system, max_atoms=12, subcarriers=4),
     "swomp": lambda system: SWOMP(system, max_atoms=12),
+    "ls": lambda system: LeastSquares(system, overhead=12),
+    "lmmse": fitted_lmmse,
 }
+# These have no paths, and with fewer samples than unknowns they find little of a sparse channel.
+LINEAR = LeastSquares | LMMSE
 
 
 @pytest.fixture(params=SCHEMES)
@@ -59,8 +71,8 @@ def test_shape_and_precision_follow_the_channel(scheme, paths, rng, dtype, batch
     estimate = scheme(paths, torch.full((batch,), 20.0), rng)
     error = nmse(estimate.channel, paths, scheme.system)
     assert (error.shape, estimate.num_paths.shape) == ((batch,), (batch,))
-    assert (error.dtype, estimate.channel.gain.dtype) == (dtype.to_real(), dtype)
-    assert error.median() < 0.5
+    assert (error.dtype, estimate.channel.dtype) == (dtype.to_real(), dtype)
+    assert error.median() < (0.99 if isinstance(scheme, LINEAR) else 0.5)
 
 
 def test_the_overhead_and_the_power_are_what_is_radiated(scheme, paths, rng):
@@ -90,7 +102,8 @@ def test_a_copy_and_a_restored_state_give_the_same_result(scheme, paths):
 
 def test_a_told_count_is_kept_for_each_link(scheme, paths, rng):
     counts = torch.tensor([2, 0, 3, 1])
-    assert scheme(paths, 10.0, rng, num_paths=counts).num_paths.tolist() == counts.tolist()
+    expected = [0] * 4 if isinstance(scheme, LINEAR) else counts.tolist()
+    assert scheme(paths, 10.0, rng, num_paths=counts).num_paths.tolist() == expected
 
 
 @pytest.mark.parametrize("fault", ["empty", "duplicated", "faint", "padded with NaN"])
@@ -112,7 +125,10 @@ def test_an_odd_link_works_and_leaves_the_others_as_they_were(scheme, paths, fau
 def test_gains_near_1e_9_give_the_same_error_at_the_same_received_snr(scheme, paths):
     paths = paths.to(torch.complex64)
     faint = Paths(paths.gain * 2**-30, paths.delay, paths.ud, paths.bs, paths.mask)
-    found = score(scheme, faint, 10 + 600 * math.log10(2))
+    twin = copy.deepcopy(scheme)
+    if isinstance(scheme, LMMSE):
+        twin.covariance_power *= 2**-60  # Its statistics include the scale.
+    found = score(twin, faint, 10 + 600 * math.log10(2))
     torch.testing.assert_close(found, score(scheme, paths), rtol=0.02, atol=0)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchce.channel.factors import factorise
+from torchce.channel.factors import as_dense, factorise
 from torchce.channel.impairments import ImpairedPaths
 from torchce.channel.paths import Paths
 from torchce.channel.steering import vandermonde
@@ -56,6 +56,9 @@ def fit_covariance(channels: Links, system: System) -> Covariance:
             "channels must be Paths, impaired paths or a dense array [links, subcarriers, "
             f"ud_antennas, bs_antennas], got {type(channels).__name__}"
         )
+    # Checking them whole lets an error name the right link.
+    if isinstance(channels, Tensor | np.ndarray):
+        channels = as_dense(channels, system)
     if not len(channels):
         raise ValueError("channels holds no link; statistics need at least one")
     band = _shared_delays(channels, system)

@@ -70,7 +70,7 @@ class UnfoldedSBL(nn.Module):
         atoms = Dictionary(sounding, self.ud_grid.to(samples), self.bs_grid.to(samples))
         y = self.to_taps.to(samples) @ samples.flatten(2)
 
-        # Work in units of the noise, whose floor keeps `C` invertible in single precision.
+        # Work in units of the noise, with a floor 40 dB under the strongest tap.
         power = squared(y).mean(2, keepdim=True)
         floor = 1e-4 * power.amax(1, keepdim=True) + torch.finfo(power.dtype).tiny
         noise = noise_power[:, None, None].maximum(floor)
@@ -107,16 +107,16 @@ class Dictionary:
         self.energy = squared(heard).sum(1).T @ squared(sent)
         self.heard_pairs = torch.einsum("msi,nri->mnisr", heard, heard.conj()).contiguous()
         self.sent_pairs = torch.einsum("mj,nj->mnj", sent, sent.conj()).contiguous()
-        # The load lets through a combiner whose streams depend on each other.
-        load = 1e-3 * torch.eye(combiner.shape[2], device=combiner.device)
-        self.noise = torch.block_diag(*(combiner.mH @ combiner + load))
+        self.noise = torch.block_diag(*(combiner.mH @ combiner))
         self.slots = len(combiner)
 
     def covariance(self, variance: Tensor) -> Tensor:
         """`C = A diag(variance) A^H + E[n n^H]`, `[B, taps, samples, samples]`."""
         partial = torch.einsum("mnj,btij->mnbti", self.sent_pairs, variance.to(self.ud))
         signal = torch.einsum("mnbti,mnisr->btmsnr", partial, self.heard_pairs)
-        return signal.flatten(4).flatten(2, 3) + self.noise
+        total = signal.flatten(4).flatten(2, 3) + self.noise
+        # The load keeps it invertible where a combiner's streams depend on each other.
+        return total + torch.diag_embed(1e-5 * total.diagonal(dim1=2, dim2=3))
 
     def quadratic_form(self, matrix: Tensor) -> Tensor:
         """`a^H matrix a` for each column `a`, `[B, taps, UD directions, BS directions]`."""
@@ -132,8 +132,8 @@ class Dictionary:
 class Correction(nn.Module):
     """The gain and the exponent of each update, from what SBL knows of the columns around it.
 
-    Classical SBL updates each variance alone. This network sees all taps of a pair of directions, the
-    adjacent pairs, and the means over either end, so it can learn that rays come in clusters.
+    Classical SBL updates each variance alone. This network sees all taps of a pair of directions,
+    the adjacent pairs and the means over either end, so it can learn that rays come in clusters.
     """
 
     def __init__(self, system: System, taps: int, width: int) -> None:
