@@ -87,6 +87,9 @@ class OpenLoopEstimator(nn.Module):
             generator: The source of the training design and the noise.
             num_paths: Take this many atoms, a number or `[B]`, in place of the stopping rule. A
                 path off the grid needs several atoms, so the true count is a handicap.
+
+        Returns:
+            An `Estimate` whose `channel` holds the atoms, with a gain on each subcarrier.
         """
         factors = factorise(channel, self.system)
         batch, dtype, device = len(factors.gain), factors.gain.dtype, factors.gain.device
@@ -132,6 +135,9 @@ class OpenLoopEstimator(nn.Module):
             noise_power: At each antenna, in the square of their unit; a number or `[B]`.
             sounding: The downlink training that they came from, one symbol a slot.
             num_paths: As in `forward`.
+
+        Returns:
+            The atoms and their gains, which the metrics take as a channel.
         """
         system, slots, streams = self.system, self.overhead, self.system.ud_rf_chains
         shape = {"subcarriers": system.subcarriers, "slots": slots, "streams": streams}

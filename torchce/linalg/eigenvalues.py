@@ -13,6 +13,11 @@ def eigvals(a: Tensor) -> Tensor:
     """The complex eigenvalues of `[..., n, n]` as `[..., n]`, by falling real part.
 
     Where the eigenvectors are dependent the true gradient is unbounded, and this one is damped.
+
+    Examples:
+        >>> import torch, torchce
+        >>> torchce.linalg.eigvals(torch.tensor([[1.0, 2.0], [3.0, 2.0]])).real.round()
+        tensor([ 4., -1.])
     """
     check_square("a", a)
     gradient = _gradient if a.is_complex() else lambda *given: _gradient(*given).real

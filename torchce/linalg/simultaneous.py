@@ -23,11 +23,19 @@ def simultaneous_schur(a: Tensor, steps: int = 8) -> tuple[Tensor, Tensor]:
 
     `Z` minimises the energy under the diagonals, so the diagonals hold paired eigenvalues. It
     starts from the eigenvectors of one mixture of the matrices and takes `steps` damped
-    Gauss-Newton steps on all rotation angles at once, where the original method sweeps over them
-    one by one. The gradient is that of the minimum, by implicit differentiation.
+    Gauss-Newton steps on all rotation angles at once, where Haardt and Nossek (IEEE Trans. Signal
+    Processing, 1998) sweep over them one by one. The gradient is that of the minimum, by implicit
+    differentiation.
 
     Shape:
         a: Real `[..., R, n, n]`. `T` is alike and `Z` is `[..., n, n]`.
+
+    Examples:
+        >>> import torch, torchce
+        >>> a = torch.tensor([[1.0, 2.0], [3.0, 2.0]])
+        >>> t, z = torchce.linalg.simultaneous_schur(torch.stack([a, a @ a]))
+        >>> sorted(t.diagonal(dim1=1, dim2=2).T.round().tolist())  # each value with its square
+        [[-1.0, 1.0], [4.0, 16.0]]
     """
     check_square("a", a)
     if a.ndim < 3 or a.is_complex():

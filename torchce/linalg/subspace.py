@@ -21,6 +21,12 @@ def signal_subspace(matrix: Tensor, rank: int, *, check_finite: bool = True) -> 
     right gradient however close they are.
 
     `check_finite=False` saves a wait for the device, where the caller has refused NaN already.
+
+    Examples:
+        >>> import torch, torchce
+        >>> matrix = torch.tensor([[3.0, 6.0], [4.0, 8.0]])
+        >>> torchce.linalg.signal_subspace(matrix, rank=1).abs().flatten()
+        tensor([0.6000, 0.8000])
     """
     check_matrix("matrix", matrix)
     decompose = partial(
@@ -33,6 +39,12 @@ def dominant_eigenvectors(hermitian: Tensor, rank: int, *, check_finite: bool = 
     """The eigenvectors of the `rank` largest eigenvalues, largest first: `[..., n, rank]`.
 
     The gradient and `check_finite` are as in `signal_subspace`.
+
+    Examples:
+        >>> import torch, torchce
+        >>> hermitian = torch.tensor([[9.0, 12.0], [12.0, 16.0]])
+        >>> torchce.linalg.dominant_eigenvectors(hermitian, rank=1).abs().flatten()
+        tensor([0.6000, 0.8000])
     """
     check_square("hermitian", hermitian)
     decompose = partial(

@@ -22,6 +22,13 @@ def schur(a: Tensor, output: str = "real") -> tuple[Tensor, Tensor]:
 
     Shape:
         a: `[..., n, n]`. `T` and `Z` are alike.
+
+    Examples:
+        >>> import torch, torchce
+        >>> a = torch.tensor([[1.0, 2.0], [3.0, 2.0]])
+        >>> t, z = torchce.linalg.schur(a)
+        >>> t.diagonal().round(), torch.allclose(z @ t @ z.T, a)
+        (tensor([ 4., -1.]), True)
     """
     check_square("a", a)
     check_choice("output", output, ("real", "complex"))

@@ -56,15 +56,29 @@ def cramer_rao_bound(
     """The bound for a receiver that has the samples of all `soundings`.
 
     With `D` the derivative of the whitened samples by the parameters, the information is
-    `J = 2 Re(D^H D) / sigma^2`, summed over the soundings. With `G` the derivative of the channel,
-    the bound on NMSE is `trace(Re(G^H G) J^-1) / |H|^2`. It stays finite for coincident paths,
-    whose sum is still identifiable, and is 0 for a link with no path.
+    `J = 2 Re(D^H D) / sigma^2`, summed over the soundings (the Slepian-Bangs formula). With `G` the
+    derivative of the channel, the bound on NMSE is `trace(Re(G^H G) J^-1) / |H|^2`. It stays finite
+    for coincident paths, whose sum is still identifiable, and is 0 for a link with no path.
 
     Args:
         paths: The true channels.
         soundings: The training, such as an estimate's `.soundings`.
         system: The link.
         snr_db: A number, or `[B]`.
+
+    Returns:
+        The least mean square errors: `nmse [B]`, and for each path `gain`, `delay`, `ud`, `bs`,
+        `ud_angles` and `bs_angles`.
+
+    Examples:
+        >>> import torch, torchce
+        >>> system = torchce.System(bs_array=(4, 4), ud_array=(4, 4), subcarriers=16)
+        >>> rng = torch.Generator().manual_seed(0)
+        >>> paths = torchce.sample_paths(system, 2, num_paths=2, generator=rng)
+        >>> soundings = torchce.NOMP(system, overhead=16)(paths, 10.0, rng).soundings
+        >>> low, high = (torchce.cramer_rao_bound(paths, soundings, system, snr) for snr in (0, 10))
+        >>> (low.nmse / high.nmse).round()
+        tensor([10., 10.])
     """
     if not isinstance(paths, Paths):
         raise TypeError(f"the bound needs the channel as Paths, got {type(paths).__name__}")

@@ -38,9 +38,20 @@ class Cost:
 
 
 def closed_loop_cost(system: System, num_paths: int) -> Cost:
-    """Table I. The feedback is two angles a path; the storage is the larger smoothed matrix.
+    """The closed loop's cost, by Table I of Liao et al. (IEEE Trans. Communications, 2019).
 
-    A line array has one angle, and only the pilot subcarriers are processed.
+    The feedback is two angles a path; the storage is the larger smoothed matrix. A line array has
+    one angle, and only the pilot subcarriers are processed.
+
+    Returns:
+        The `operations` and their `steps`, the `overhead`, the `feedback_bits` and the `storage`.
+
+    Examples:
+        >>> import torchce
+        >>> from torchce.metrics.complexity import closed_loop_cost
+        >>> cost = closed_loop_cost(torchce.System(), num_paths=3)
+        >>> cost.overhead, cost.feedback_bits  # two angles of 10 bits for each path
+        (132, 60.0)
     """
     check_system(system)
     paths, subcarriers = check_integer("num_paths", num_paths, 0), len(system.pilots)
@@ -74,6 +85,15 @@ def omp_cost(system: System, num_paths: int, oversampling: int = 2) -> Cost:
 
     The feedback is a grid index and a complex gain for each atom of each subcarrier. The storage
     is one measurement matrix a subcarrier, as the table counts them.
+
+    Returns:
+        The `operations` and their `steps`, the `overhead`, the `feedback_bits` and the `storage`.
+
+    Examples:
+        >>> import torchce
+        >>> from torchce.metrics.complexity import omp_cost
+        >>> omp_cost(torchce.System(), num_paths=3).feedback_bits  # 128 * 3 * (19 + 2 * 10)
+        14976.0
     """
     check_system(system)
     steps, subcarriers = check_integer("num_paths", num_paths, 0), system.subcarriers
@@ -97,6 +117,15 @@ def swomp_cost(system: System, num_paths: int, oversampling: int = 2) -> Cost:
 
     The feedback is a grid index for each atom and its complex gain on each subcarrier. The storage
     is the measurement matrix.
+
+    Returns:
+        The `operations` and their `steps`, the `overhead`, the `feedback_bits` and the `storage`.
+
+    Examples:
+        >>> import torchce
+        >>> from torchce.metrics.complexity import swomp_cost
+        >>> swomp_cost(torchce.System(), num_paths=3).feedback_bits  # 3 * (19 + 128 * 2 * 10)
+        7737.0
     """
     check_system(system)
     steps, subcarriers = check_integer("num_paths", num_paths, 0), system.subcarriers
@@ -120,7 +149,19 @@ def received_snr(
 ) -> Tensor:
     """Signal energy over mean noise energy at the combiner's outputs on the pilots: `[B]`, linear.
 
+        sum_{k, m} |W[m]^H H[k] X[m]|_F^2  /  E sum_{k, m} |W[m]^H N[k, m]|_F^2
+
     `sounding` is one of an estimate's `.soundings`. A link with no signal scores 0.
+
+    Examples:
+        >>> import torch, torchce
+        >>> from torchce.metrics.complexity import received_snr
+        >>> system = torchce.System(bs_array=(4, 4), ud_array=(4, 4), subcarriers=16)
+        >>> boresight = torch.zeros(1, 1, 2)
+        >>> paths = torchce.Paths(torch.ones(1, 1), torch.zeros(1, 1), boresight, boresight)
+        >>> beam = torch.full((1, 1, 16, 1), 0.25 + 0j)  # of unit power, towards the boresight
+        >>> received_snr(paths, torchce.Sounding(beam, beam), system, snr_db=0.0).round()
+        tensor([256.])
     """
     check_system(system)
     factors = factorise(channel, system)

@@ -24,9 +24,10 @@ def spectral_efficiency(
 ) -> Tensor:
     """`mean_k log2 det(I + R_n^-1 W^H H F F^H H^H W / N_s)` for each link: `[B]`, in bit/s/Hz.
 
-    `F` and `W` are PCA hybrid beamformers designed on `estimate`, and `H` is `channel`. Pass the
-    channel as its own estimate for perfect knowledge. As in the paper's equation, data goes out
-    with unit power, whatever `system.tx_power` the training had.
+    `F` and `W` are PCA hybrid beamformers designed on `estimate`, and `H` is `channel`, as in
+    Section VI-A of Liao et al. (IEEE Trans. Communications, 2019). Pass the channel as its own
+    estimate for perfect knowledge. As in the paper's equation, data goes out with unit power,
+    whatever `system.tx_power` the training had.
 
     It is differentiable. An estimate that covers only some subcarriers is designed and scored on
     those, and an empty one scores 0. A subcarrier that is not among `system.pilot_subcarriers`, and
@@ -39,6 +40,15 @@ def spectral_efficiency(
         snr_db: Of the data; a finite number, or `[B]`.
         streams: Data streams `N_s`, at most the RF chains of either end. The default becomes 1
             where an end has one RF chain.
+
+    Examples:
+        >>> import torch, torchce
+        >>> system = torchce.System(bs_array=(4, 4), ud_array=(4, 4), subcarriers=16)
+        >>> boresight = torch.zeros(1, 1, 2)
+        >>> paths = torchce.Paths(torch.ones(1, 1), torch.zeros(1, 1), boresight, boresight)
+        >>> rate = torchce.spectral_efficiency(paths, paths, system, snr_db=0.0, streams=1)
+        >>> round(rate.item(), 2)  # log2(1 + 16 * 16)
+        8.01
     """
     check_system(system)
     chains = min(system.ud_rf_chains, system.bs_rf_chains)

@@ -18,6 +18,14 @@ def nmse(estimate: Channel, channel: Channel, system: System) -> Tensor:
     that covers only some subcarriers is scored on those. A subcarrier that is not among
     `system.pilot_subcarriers`, and on which the channel is null, is left out. A link with no path
     scores 0 if its estimate is empty too, and 1 otherwise.
+
+    Examples:
+        >>> import torchce
+        >>> from dataclasses import replace
+        >>> system = torchce.System()
+        >>> paths = torchce.sample_paths(system, 2)
+        >>> torchce.nmse(replace(paths, gain=0.9 * paths.gain), paths, system)
+        tensor([0.0100, 0.0100])
     """
     check_system(system)
     error = _ratio(estimate, channel, system)

@@ -50,6 +50,20 @@ def parameter_errors(estimate: Paths, paths: Paths, system: System) -> Parameter
     compared modulo their periods, so an alias of a widely spaced array is no error. An axis of one
     antenna has no error either, and the angle of a line array is the one from its broadside. The
     errors are differentiable.
+
+    Returns:
+        Estimated minus true, for each true path: `gain`, `delay`, `ud`, `bs`, `ud_angles` and
+        `bs_angles`. `matched` says which paths have an estimate, and `count` is the error of their
+        number.
+
+    Examples:
+        >>> import torch, torchce
+        >>> system = torchce.System(bs_array=(4, 4), ud_array=(4, 4), subcarriers=16)
+        >>> rng = torch.Generator().manual_seed(0)
+        >>> paths = torchce.sample_paths(system, 1, num_paths=2, generator=rng)
+        >>> late = torchce.Paths(paths.gain, paths.delay + 1e-9, paths.ud, paths.bs)
+        >>> (torchce.parameter_errors(late, paths, system).delay * 1e9).round()
+        tensor([[1., 1.]])
     """
     check_system(system)
     for name, value in (("estimate", estimate), ("paths", paths)):

@@ -32,7 +32,8 @@ class PhaseShifterNetwork(Part):
     """An analog matrix with entries `exp(j phase) / sqrt(N)`, each phase on one of `2^bits` levels.
 
     Calling it returns the matrix, in the precision of its phases. The phases are hard going
-    forward, and their gradient passes straight through.
+    forward, and their gradient passes straight through (Bengio, Léonard and Courville,
+    arXiv:1308.3432).
 
     Args:
         shape: `[..., antennas, RF chains]`.
@@ -40,6 +41,15 @@ class PhaseShifterNetwork(Part):
         phases: Where the phases start, in radians. By default they are drawn uniformly.
         learnable: Whether the phases are a parameter.
         seed: Seeds the default draw.
+
+    Examples:
+        >>> import torch, torchce
+        >>> phases = torch.tensor([[0.1], [1.5], [3.0], [-1.4]])  # four antennas, one RF chain
+        >>> network = torchce.PhaseShifterNetwork((4, 1), bits=2, phases=phases)
+        >>> network.codes().flatten()
+        tensor([0, 1, 2, 3])
+        >>> network().abs().flatten()
+        tensor([0.5000, 0.5000, 0.5000, 0.5000])
     """
 
     phases: Tensor

@@ -17,12 +17,21 @@ from torchce.system import System
 class Sounding:
     """What both ends know of one round of training.
 
+    It is the linear map `Y[k, m] = W[m]^H H[k] X[m]` from a channel to its samples without noise.
+
     Attributes:
         block: The radiated symbols `F S`, `[B or 1, slots or 1, transmit antennas, symbols]`.
         combiner: `W`, `[B or 1, slots, receive antennas, streams]`.
         uplink: Whether the UD transmits, so that the channel is `H^T`.
         subcarriers: The indices of those that carry pilots, if not all; `Air` sets them from its
             system. The samples of the others are zero.
+
+    Examples:
+        >>> import torch, torchce
+        >>> sounding = torchce.Sounding(block=torch.ones(8, 1), combiner=torch.ones(5, 4, 2))
+        >>> samples = sounding.apply(torch.ones(1, 16, 4, 8))  # 4 UD and 8 BS antennas
+        >>> samples.shape, sounding.adjoint(samples).shape
+        (torch.Size([1, 16, 5, 2, 1]), torch.Size([1, 16, 4, 8]))
     """
 
     block: Tensor

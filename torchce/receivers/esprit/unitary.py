@@ -24,14 +24,23 @@ _SMALL_GRID = 256
 class UnitaryESPRIT(nn.Module):
     """Finds the `mu` in `y[m, n] = sum_l s[l, n] exp(j sum_r m_r mu[l, r]) + noise` (Algorithm 2).
 
-    It works on a grid of any number of axes, and on a single snapshot if `smoothing` supplies the
-    rank. It is differentiable.
+    The algorithm is in Section IV of Liao et al. (IEEE Trans. Communications, 2019), after Haardt
+    and Nossek (IEEE Trans. Signal Processing, 1995 and 1998). It works on a grid of any number of
+    axes, and on a single snapshot if `smoothing` supplies the rank. It is differentiable.
 
     Args:
         smoothing: How many shifts of the window along each axis; 1 is no smoothing.
         subspace: `"fast"` never forms the smoothed matrix: it is exact on grids of up to 256
             points, and iterates on larger ones. `"svd"` decomposes that matrix.
         solver: `"tls"` or `"ls"`, for the shift-invariance equations.
+
+    Examples:
+        >>> import torch, torchce
+        >>> m = torch.arange(8)
+        >>> y = torch.exp(0.5j * m) + torch.exp(-1.2j * m)
+        >>> mu = torchce.UnitaryESPRIT(smoothing=[3])(y[None, :, None], num_paths=2)
+        >>> sorted(round(each, 3) for each in mu.flatten().tolist())
+        [-1.2, 0.5]
     """
 
     def __init__(
