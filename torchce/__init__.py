@@ -9,6 +9,7 @@ from torchce.channel.layout import convert_dense
 from torchce.channel.paths import Paths
 from torchce.channel.sampling import sample_paths
 from torchce.estimators.adaptive import AdaptiveEstimator
+from torchce.estimators.calibrated import CalibratedNOMP
 from torchce.estimators.checkpoint import load_estimator, save_estimator
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.design import Design
@@ -24,7 +25,9 @@ from torchce.metrics.parameters import parameter_errors
 from torchce.radio.air import Air
 from torchce.radio.phase_shifters import PhaseShifterNetwork
 from torchce.radio.sounding import Sounding
+from torchce.receivers.esprit.receivers import DownlinkESPRIT, UplinkESPRIT
 from torchce.receivers.esprit.unitary import UnitaryESPRIT
+from torchce.receivers.full_aperture.receiver import FullApertureReceiver
 from torchce.receivers.joint.receiver import JointReceiver
 from torchce.system import System
 
@@ -37,9 +40,12 @@ __all__ = [
     "SWOMP",
     "AdaptiveEstimator",
     "Air",
+    "CalibratedNOMP",
     "ClosedLoopEstimator",
     "Design",
+    "DownlinkESPRIT",
     "Estimate",
+    "FullApertureReceiver",
     "JointReceiver",
     "LeastSquares",
     "Paths",
@@ -47,6 +53,7 @@ __all__ = [
     "Sounding",
     "System",
     "UnitaryESPRIT",
+    "UplinkESPRIT",
     "convert_dense",
     "cramer_rao_bound",
     "export_design",

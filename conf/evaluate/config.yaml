@@ -43,7 +43,7 @@ hydra:
           the paper's design     closed_loop (or paper), known_count, random_uplink, centred_count,
                                  orthogonal, equal_patches
           beyond the paper       full_aperture, full_aperture_known_count, sector_beams, nomp,
-                                 adaptive
+                                 adaptive, adaptive_sector
           baselines              omp, swomp, ls, lmmse
           limits                 bound, full_aperture_bound, nomp_bound, adaptive_bound, perfect
         add=full_aperture        one more curve on any plot; add=[full_aperture,bound] for several

@@ -33,7 +33,7 @@ def test_the_true_gains_leave_no_error_and_are_saved_and_exported(small, rng, tm
         gains.log_amplitude.copy_(error[0].abs().log())
         gains.phase.copy_(error[0].angle())
     torchce.save_estimator(scheme, tmp_path / "gains.ckpt")
-    loaded = torchce.load_estimator(tmp_path / "gains.ckpt", CalibratedNOMP(small, max_paths=2))
+    loaded = torchce.load_estimator(tmp_path / "gains.ckpt")
     assert error_db(loaded, channel, 100.0).max() < -90
 
     torchce.export_design(loaded, tmp_path / "gains.npz")

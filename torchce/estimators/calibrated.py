@@ -51,6 +51,13 @@ class CalibratedNOMP(NOMP):
         threshold: A multiple of the receiver's default threshold.
         learnable: Whether the gains are parameters. The beams stay fixed.
         seed: Seeds the beams, which all links share.
+
+    Examples:
+        >>> import torchce
+        >>> system = torchce.System(bs_array=(4, 4), ud_array=(4, 2), subcarriers=16)
+        >>> scheme = torchce.CalibratedNOMP(system, max_paths=4, learnable=True)
+        >>> scheme.ud_gains().shape, scheme.bs_gains().shape
+        (torch.Size([8]), torch.Size([16]))
     """
 
     def __init__(

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchce.estimators.adaptive import AdaptiveEstimator
+from torchce.estimators.calibrated import CalibratedNOMP
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.design import Design
 from torchce.estimators.linear import LMMSE, LeastSquares, stored_covariance
@@ -27,6 +28,7 @@ _BUILT_IN: dict[str, type[nn.Module]] = {
     "omp": OMP,
     "swomp": SWOMP,
     "nomp": NOMP,
+    "calibrated_nomp": CalibratedNOMP,
     "adaptive": AdaptiveEstimator,
     "ls": LeastSquares,
     "lmmse": LMMSE,

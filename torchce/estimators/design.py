@@ -19,7 +19,7 @@ from torchce.receivers.esprit.shift_invariance import SOLVERS
 from torchce.receivers.esprit.unitary import SUBSPACES
 from torchce.receivers.full_aperture.receiver import FullApertureReceiver
 from torchce.receivers.pairing import Pairing
-from torchce.receivers.path_count import PathCount
+from torchce.receivers.path_count import COUNTS
 from torchce.receivers.threshold import Threshold
 from torchce.system import End, System
 
@@ -93,7 +93,7 @@ class Design:
 
     def __post_init__(self) -> None:
         check_choice("receiver", self.receiver, ("esprit", "full_aperture"))
-        check_choice("count", self.count, ("paper", "centred"))
+        check_choice("count", self.count, COUNTS)
         check_choice("subspace", self.subspace, SUBSPACES)
         check_choice("solver", self.solver, SOLVERS)
         check_choice("pilots", self.pilots or "random", ("random", "orthogonal"))
@@ -217,10 +217,15 @@ class Design:
     def _ud_receiver(self, system: System, threshold: nn.Module) -> nn.Module:
         if not self._esprit:
             return FullApertureReceiver(system, threshold=threshold)
-        count = PathCount(system, centred=self.count == "centred", threshold=threshold)
-        return DownlinkESPRIT(system, count, self.subspace, self.solver)
+        return DownlinkESPRIT(
+            system,
+            count=self.count,
+            threshold=threshold,
+            subspace=self.subspace,
+            solver=self.solver,
+        )
 
     def _bs_receiver(self, system: System) -> nn.Module:
         if self._esprit:
-            return UplinkESPRIT(system, self.subspace, self.solver)
+            return UplinkESPRIT(system, subspace=self.subspace, solver=self.solver)
         return FullApertureReceiver(system, uplink=True)

@@ -11,6 +11,7 @@ from torchce.linalg.batched import eigvalsh
 from torchce.receivers.threshold import Threshold, log_ratio, threshold_factor
 from torchce.system import System
 
+COUNTS = ("paper", "centred")
 # At the paper's size the noise eigenvalues end at this multiple of the noise power. Its threshold
 # of 0.05 lies under that edge, so it over-counts; the centred count's 0.069 lies just above.
 _PAPER_EDGE = (1 + math.sqrt(64 / 48)) ** 2 / (9 * 8)

@@ -2,7 +2,7 @@
 # The gain and phase of every antenna, from pilots alone: no loss here sees a true channel.
 scheme:
   model:
-    _target_: torchce.estimators.calibrated.CalibratedNOMP
+    _target_: torchce.CalibratedNOMP
     learnable: true
     # Spare paths would be spent on the antennas' errors, and hide them from the loss.
     max_paths: 4

@@ -2,7 +2,7 @@
 # Unfolded sparse Bayesian learning and its beams, on CDL-C between line arrays that face at random.
 scheme:
   model:
-    _target_: torchce.estimators.unfolded.UnfoldedSBL
+    _target_: torchce.study.unfolded.UnfoldedSBL
 baselines:
   swomp:
     model:

@@ -70,7 +70,8 @@ def test_every_experiment_moves_all_that_it_learns(run, experiment, monkeypatch,
         fit(trainer, learner)
 
     monkeypatch.setattr(training_run, "fit", watched)
-    quick = ["steps=1", "snr_db=0", "validation.snr_db=0", "validation.trials=2", "test.trials=2"]
+    # A layer behind one that starts at zero first moves in the second step.
+    quick = ["steps=2", "snr_db=0", "validation.snr_db=0", "validation.trials=2", "test.trials=2"]
     out = run(f"experiment={experiment}", *quick)
     last, config = weights(out / "last.ckpt"), COMMAND.compose([f"experiment={experiment}"])
     moved = {name for name, start in starts[0].items() if not torch.equal(start, last[name])}

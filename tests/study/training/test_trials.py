@@ -13,9 +13,23 @@ def trials_of(*overrides):
     return Trials(config, build_system(config.system))
 
 
+def scheme_of(trials):
+    return scorer.Scheme(build_scheme(trials.config.scheme, trials.system, None, 0, False))
+
+
+def test_the_loss_of_both_rounds_is_the_mean_of_their_errors_in_decibels(monkeypatch):
+    both, final = (
+        trials_of("experiment=adaptive", f"loss={it}") for it in ("both_rounds", "log_nmse")
+    )
+    scheme, step = scheme_of(both), (1, 0, torch.device("cpu"))
+    monkeypatch.setattr("torchce.study.training.trials.nmse", lambda *_: torch.tensor(100.0))
+    expected = (20 + final.training_loss(scheme, *step)) / 2
+    torch.testing.assert_close(both.training_loss(scheme, *step), expected)
+
+
 def test_the_calibrations_loss_does_not_follow_the_scores_against_the_truth(monkeypatch):
     trials = trials_of("experiment=calibration")
-    scheme = scorer.Scheme(build_scheme(trials.config.scheme, trials.system))
+    scheme = scheme_of(trials)
     honest = trials.training_loss(scheme, 1, 0, torch.device("cpu"))
     monkeypatch.setattr(scorer, "score_estimate", lambda *_: {"nmse": torch.tensor(torch.nan)})
     assert honest.requires_grad

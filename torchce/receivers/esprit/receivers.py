@@ -11,27 +11,61 @@ from torch import Tensor, nn
 
 from torchce.channel.pilot_grid import within_prefix
 from torchce.channel.steering import on_both_axes, steps_to_direction, vandermonde
+from torchce.checks import check_choice
 from torchce.receivers.arrivals import Arrivals, Observation
 from torchce.receivers.esprit.band import EvenBand
 from torchce.receivers.esprit.needs import downlink_problem, uplink_problem
 from torchce.receivers.esprit.unitary import UnitaryESPRIT
 from torchce.receivers.grouping import Count, count_mask, widened
-from torchce.receivers.path_count import PathCount
+from torchce.receivers.path_count import COUNTS, PathCount
 from torchce.system import End, System
 
 
 class DownlinkESPRIT(nn.Module):
-    """The UD's receiver: counts the paths, then finds their directions by 2-D ESPRIT."""
+    """The UD's receiver: counts the paths, then finds their directions by 2-D ESPRIT.
+
+    Algorithm 1 makes the outputs those of a digital sub-array (Liao et al., 2019, Section II):
+
+        y[h, v] = sum_l s[l] exp(j (h mu[l] + v nu[l])) + noise
+
+    Each symbol of each subcarrier is a snapshot, with its own `s`.
+
+    Args:
+        system: The link.
+        count: The `"paper"`'s path count, or the `"centred"` one.
+        threshold: Maps `snr_db [B]` to a multiple of the count's default threshold.
+        subspace: `"fast"`, or the exact `"svd"`.
+        solver: `"tls"` or `"ls"`.
+
+    Examples:
+        >>> import torch, torchce
+        >>> rng = torch.Generator().manual_seed(0)
+        >>> system = torchce.System(bs_array=(6, 6), ud_array=(6, 6), subcarriers=16)
+        >>> receiver = torchce.DownlinkESPRIT(system)
+        >>> loop = torchce.ClosedLoopEstimator(system, ud_receiver=receiver)
+        >>> paths = torchce.sample_paths(system, 2, num_paths=1, generator=rng)
+        >>> torchce.nmse(loop(paths, 30.0, rng, num_paths=1).channel, paths, system) < 0.1
+        tensor([True, True])
+    """
 
     def __init__(
-        self, system: System, count: PathCount, subspace: str = "fast", solver: str = "tls"
+        self,
+        system: System,
+        *,
+        count: str = "paper",
+        threshold: nn.Module | None = None,
+        subspace: str = "fast",
+        solver: str = "tls",
     ) -> None:
         super().__init__()
-        self.system, self.count = system, count
+        check_choice("count", count, COUNTS)
+        self.system = system
+        self.count = PathCount(system, centred=count == "centred", threshold=threshold)
         self.problem = downlink_problem(system)
         self.esprit = UnitaryESPRIT(self.problem.smoothing, subspace, solver)
 
     def forward(self, observation: Observation, num_paths: Count | None = None) -> Arrivals:
+        """Returns the directions of `num_paths` paths, or of as many as it counts."""
         grid = _virtual_array(observation, self.system.ud_sub_array)
         evidence = None
         if num_paths is None:
@@ -49,14 +83,37 @@ class DownlinkESPRIT(nn.Module):
 
 
 class UplinkESPRIT(nn.Module):
-    """The BS's receiver: finds delays and directions together by 3-D ESPRIT."""
+    """The BS's receiver: finds delays and directions together by 3-D ESPRIT.
 
-    def __init__(self, system: System, subspace: str = "fast", solver: str = "tls") -> None:
+    The subcarriers `k` are a third axis of the sub-array (Liao et al., 2019, Section III):
+
+        y[k, h, v] = sum_l s[l] exp(j (k omega[l] - h mu[l] - v nu[l])) + noise
+
+    Here `omega` is a delay's phase step between subcarriers, and each symbol is a snapshot.
+
+    Args:
+        system: The link.
+        subspace: `"fast"`, or the exact `"svd"`.
+        solver: `"tls"` or `"ls"`.
+
+    Examples:
+        >>> import torch, torchce
+        >>> rng = torch.Generator().manual_seed(0)
+        >>> system = torchce.System(bs_array=(6, 6), ud_array=(6, 6), subcarriers=16)
+        >>> receiver = torchce.UplinkESPRIT(system)
+        >>> loop = torchce.ClosedLoopEstimator(system, bs_receiver=receiver)
+        >>> paths = torchce.sample_paths(system, 2, num_paths=1, generator=rng)
+        >>> torchce.nmse(loop(paths, 30.0, rng, num_paths=1).channel, paths, system) < 0.1
+        tensor([True, True])
+    """
+
+    def __init__(self, system: System, *, subspace: str = "fast", solver: str = "tls") -> None:
         super().__init__()
         self.system, self.problem, self.band = system, uplink_problem(system), EvenBand(system)
         self.esprit = UnitaryESPRIT(self.problem.smoothing, subspace, solver)
 
     def forward(self, observation: Observation, num_paths: Count) -> Arrivals:
+        """Returns the directions and the delays of `num_paths` paths."""
         system, step = self.system, self.band.subcarriers.step
         grid = self.band(_virtual_array(observation, system.bs_sub_array))
         centre = 0.0

@@ -17,6 +17,10 @@ from torchce.system import System
 class FullApertureReceiver(nn.Module):
     """Whitens, detects paths until only noise is left, and refines them off the grid.
 
+    It fits each path's direction `a` and delay to the outputs of the combiner `W`:
+
+        y[k] = W^H sum_l a(mu[l], nu[l]) exp(j k omega[l]) s[l] + noise
+
     It takes any combiner, array and set of pilots. Detection is discrete and passes no gradient;
     the closing Gauss-Newton steps pass that of the fit that they converge to.
 
@@ -25,6 +29,16 @@ class FullApertureReceiver(nn.Module):
         uplink: Whether this is the BS's receiver.
         threshold: Maps `snr_db [B]` to a multiple of the default stopping threshold.
         steps: The number of closing Gauss-Newton steps.
+
+    Examples:
+        >>> import torch, torchce
+        >>> rng = torch.Generator().manual_seed(0)
+        >>> system = torchce.System(bs_array=(6, 6), ud_array=(6, 6), subcarriers=16)
+        >>> receiver = torchce.FullApertureReceiver(system, uplink=True)
+        >>> loop = torchce.ClosedLoopEstimator(system, bs_receiver=receiver)
+        >>> paths = torchce.sample_paths(system, 2, num_paths=1, generator=rng)
+        >>> torchce.nmse(loop(paths, 30.0, rng, num_paths=1).channel, paths, system) < 0.1
+        tensor([True, True])
     """
 
     def __init__(
@@ -43,6 +57,7 @@ class FullApertureReceiver(nn.Module):
         self.default = chance_level(system, self.end.array, symbols)
 
     def forward(self, observation: Observation, num_paths: Count | None = None) -> Arrivals:
+        """Returns the directions and delays of `num_paths` paths, or of as many as it counts."""
         outputs, matrix = observation.whitened(observation.outputs)
         system, noise = self.system, observation.noise_power
         model = PathModel(matrix, self.end.array, system.subcarriers, system.pilot_subcarriers)

@@ -28,7 +28,7 @@ class EvaluatedScheme(SchemeConfig):
 
 
 def built_in_schemes(sector_deg: Any = "${channel.sector_deg}") -> dict[str, EvaluatedScheme]:
-    """Each scheme by its name. The sector beams cover `sector_deg`, by default the channels'."""
+    """Each scheme by its name. Sector beams cover `sector_deg`, by default the channels'."""
 
     def loop(
         label: str, known: bool = False, score: str = "estimate", **design: Any
@@ -36,8 +36,8 @@ def built_in_schemes(sector_deg: Any = "${channel.sector_deg}") -> dict[str, Eva
         parts = DesignConfig(**design)
         return EvaluatedScheme(label=label, known_count=known, score=score, design=parts)
 
-    def whole(label: str, kind: type, score: str = "estimate") -> EvaluatedScheme:
-        model = {"_target_": f"torchce.{kind.__name__}"} | options_of(kind)
+    def whole(label: str, kind: type, score: str = "estimate", **options: Any) -> EvaluatedScheme:
+        model = {"_target_": f"torchce.{kind.__name__}"} | options_of(kind) | options
         return EvaluatedScheme(label=label, model=model, score=score)
 
     aperture = "full_aperture"
@@ -56,6 +56,12 @@ def built_in_schemes(sector_deg: Any = "${channel.sector_deg}") -> dict[str, Eva
         "sector_beams": replace(loop("Sector beams", receiver=aperture), parts=sector_beams),
         "nomp": whole("NOMP", NOMP),
         "adaptive": whole("Adaptive loop", AdaptiveEstimator),
+        "adaptive_sector": whole(
+            "Adaptive loop, sector beams",
+            AdaptiveEstimator,
+            search_share=0.5,
+            sector_deg=sector_deg,
+        ),
         "swomp": whole("SW-OMP", SWOMP),
         "omp": whole("OMP", OMP),
         "ls": whole("LS", LeastSquares),

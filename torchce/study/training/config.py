@@ -10,6 +10,7 @@ from torchce.checks import check_choice, check_integer, check_positive
 from torchce.study.schema import CommandConfig, SchemeConfig
 
 LEARNED, START = "learned", "start"
+LOSSES = ("log_nmse", "both_rounds", "spectral_efficiency", "residual")
 
 
 @dataclass
@@ -51,11 +52,12 @@ class TrainConfig(CommandConfig):
     """A training run.
 
     Attributes:
-        scheme: The closed loop that learns.
+        scheme: The scheme that learns.
         baselines: Fixed schemes to compare it with, by name.
         num_paths: The paths of each random link, or a range `[low, high]`.
         snr_db: A number or a list. Each training link draws its own between the extremes.
-        loss: `"log_nmse"`, `"spectral_efficiency"`, or `"residual"`, which needs no true channel.
+        loss: `"log_nmse"`; `"both_rounds"`, its mean with that of an adaptive loop's first round;
+            `"spectral_efficiency"`; or `"residual"`, which needs no true channel.
         streams: Data streams, for spectral efficiency.
         steps: Optimiser steps, over which the rates fall to 0 along a cosine.
         batch_size: Links in each step, on each process.
@@ -89,7 +91,7 @@ class TrainConfig(CommandConfig):
     def __post_init__(self) -> None:
         for name in ("steps", "batch_size", "validate_every", "processes", "nodes", "streams"):
             check_integer(name, getattr(self, name))
-        check_choice("loss", self.loss, ("log_nmse", "spectral_efficiency", "residual"))
+        check_choice("loss", self.loss, LOSSES)
         check_positive("clip", self.clip)
         for kind, rate in vars(self.rates).items():
             if not 0 <= rate < math.inf:

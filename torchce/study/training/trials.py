@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 from torchce.channel.paths import Paths
 from torchce.estimators.estimate import Estimate
+from torchce.metrics.nmse import nmse
 from torchce.radio.sounding import Sounding
 from torchce.study.channels import Batch, Channels
 from torchce.study.command import choose_dtype
@@ -125,10 +126,22 @@ class Trials:
         device = (channel if isinstance(channel, Tensor) else channel.num_paths).device
         noise = generator_for(*key, "noise", device=device)
         estimate, scores = self.scorer.score(scheme, channel, snr_db, noise)
-        if self.config.loss == "spectral_efficiency":
-            return estimate, scores | {"loss": -scores["spectral_efficiency"]}
         assert estimate is not None
-        from_pilots = self.config.loss == "residual"
-        error = residual_share(estimate, self.system) if from_pilots else scores["nmse"]
-        # In decibels, a link that fails weighs no more than one that does well.
-        return estimate, scores | {"loss": 10 * (error + _LOWEST_ERROR).log10()}
+        return estimate, scores | {"loss": self._loss(estimate, channel, scores)}
+
+    def _loss(self, estimate: Estimate, channel: Batch, scores: dict[str, Tensor]) -> Tensor:
+        kind = self.config.loss
+        if kind == "spectral_efficiency":
+            return -scores["spectral_efficiency"]
+        if kind == "residual":
+            return _decibels(residual_share(estimate, self.system))
+        if kind == "both_rounds" and hasattr(estimate, "first_round"):
+            # The final error hardly depends on the first round's beams, once they find a path.
+            first = nmse(estimate.first_round, channel, self.system)
+            return (_decibels(first) + _decibels(scores["nmse"])) / 2
+        return _decibels(scores["nmse"])
+
+
+def _decibels(error: Tensor) -> Tensor:
+    """In decibels, a link that fails weighs no more than one that does well."""
+    return 10 * (error + _LOWEST_ERROR).log10()

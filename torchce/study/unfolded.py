@@ -27,6 +27,14 @@ class UnfoldedSBL(nn.Module):
         overhead: Training symbols; `system.overhead` by default.
         layers: Iterations, each with a network of its own.
         width: The hidden features of those networks.
+
+    Examples:
+        >>> import torchce
+        >>> from torchce.study.unfolded import UnfoldedSBL
+        >>> system = torchce.System(bs_array=(8, 1), ud_array=(4, 1), subcarriers=16)
+        >>> estimate = UnfoldedSBL(system, overhead=8)(torchce.sample_paths(system, 2), 10.0)
+        >>> estimate.channel.shape
+        torch.Size([2, 16, 4, 8])
     """
 
     def __init__(
