@@ -59,7 +59,8 @@ class End(NamedTuple):
 class System:
     """A wideband link between a base station (BS) and user devices (UD), both with hybrid arrays.
 
-    The defaults are the paper's. Pairs are (horizontal, vertical). Change a setting with
+    The defaults are those of Section VI of Liao et al. (IEEE Trans. Communications, 2019), which
+    is "the paper" throughout. Pairs are (horizontal, vertical). Change a setting with
     `dataclasses.replace`. A scheme checks its own needs, and refuses a link that it cannot serve.
 
     A sub-array, a number of RF chains or a smoothing that has its default value, and is too large
@@ -101,6 +102,14 @@ class System:
         ud_spacing: The same at the UD.
         pilot_subcarriers: The subcarriers that are sounded, as indices from 0 at the lowest
             frequency. `None` is all of them. Estimates cover the whole grid.
+
+    Examples:
+        >>> import torchce
+        >>> torchce.System().overhead
+        132
+        >>> system = torchce.System(bs_array=(32, 1), ud_array=(4, 4), subcarriers=64)
+        >>> system.bs_sub_array, system.ud.antennas, system.max_delay
+        ((32, 1), 16, 8e-08)
     """
 
     bs_array: tuple[int, int] = (12, 12)

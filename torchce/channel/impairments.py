@@ -90,9 +90,12 @@ def impair(
 ) -> ImpairedPaths:
     """The channel of `paths` as imperfect arrays see it. Every estimator and metric takes it.
 
-    Each antenna draws its own errors, which hold over the band and in both directions. The result
-    has `len`, indexing by link, `to` and `frequency_response` as `Paths` does, and keeps the ideal
-    channel as `.paths`.
+    With an error `e` for each antenna, the paths' channel `H[k]` becomes
+
+        diag(e_UD) H[k] diag(e_BS),  e = 10^(gain / 20) exp(j phase)
+
+    The errors hold over the band and in both directions. Under beam squint, subcarrier `k` also
+    sees every direction `(mu, nu)` times `f_k / f_c`, its frequency over the carrier's.
 
     Args:
         paths: The channel between ideal arrays.
@@ -105,6 +108,19 @@ def impair(
         generator: The source of randomness.
         error_seed: Names one pair of arrays, whose errors all links share in every call. By
             default each link has new errors, from `generator`.
+
+    Returns:
+        A channel with `len`, indexing by link, `to` and `frequency_response` as `Paths` has them.
+        It keeps the ideal channel as `.paths`.
+
+    Examples:
+        >>> import torch, torchce
+        >>> system = torchce.System(bs_array=(4, 4), ud_array=(4, 4), subcarriers=16)
+        >>> rng = torch.Generator().manual_seed(0)
+        >>> paths = torchce.sample_paths(system, 2, num_paths=2, generator=rng)
+        >>> impaired = torchce.impair(paths, system, phase_error_deg=5.0, generator=rng)
+        >>> torchce.nmse(paths, impaired, system) < 0.05
+        tensor([True, True])
     """
     if not isinstance(paths, Paths):
         raise TypeError(f"paths must be Paths, got {type(paths).__name__}")

@@ -76,7 +76,8 @@ class AdaptiveEstimator(Part):
     4. The BS fits paths to both rounds, and searches them for more.
 
     The fit finds the UD's angles itself, so the coarse bits set no floor under the error. Unlike
-    in the paper's loop, the UD sends every symbol: `system.users` share the overhead between them.
+    in the loop of Liao et al. (2019), the UD sends every symbol: `system.users` share the overhead
+    between them.
 
     Args:
         system: The link. Its `feedback_bits` and `max_paths` do not apply.

@@ -84,7 +84,12 @@ class CalibratedNOMP(NOMP):
         generator: torch.Generator | None = None,
         num_paths: Count | None = None,
     ) -> Estimate:
-        """As `NOMP`, but the estimate is paths between arrays with these gains, as of `impair`."""
+        """Sounds a batch of channels and estimates them, with the arguments of `NOMP.forward`.
+
+        Returns:
+            An `Estimate` whose `channel` is paths between arrays with these gains, in the form
+            that `impair` returns.
+        """
         air = Air(channel, self.system, snr_db, generator)
         samples = air.sound(self.beams())
         ud, bs, sent = self.ud_gains().to(samples), self.bs_gains().to(samples), air.soundings[0]

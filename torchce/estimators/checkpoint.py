@@ -49,6 +49,11 @@ def save_estimator(
         estimator: Any scheme, built in or your own.
         file: Where to write. It appears whole or not at all.
         overwrite: Whether an existing file may be replaced.
+
+    Examples:
+        >>> import torchce
+        >>> estimator = torchce.ClosedLoopEstimator(torchce.System())
+        >>> torchce.save_estimator(estimator, "loop.ckpt")
     """
     entries = checkpoint_entries(estimator)
     with new_file(file, overwrite) as stream:
@@ -60,13 +65,22 @@ def load_estimator(checkpoint: str | os.PathLike[str], into: None = None) -> Any
 @overload
 def load_estimator(checkpoint: str | os.PathLike[str], into: Module) -> Module: ...
 def load_estimator(checkpoint: str | os.PathLike[str], into: nn.Module | None = None) -> nn.Module:
-    """The scheme in a checkpoint of `train.py` or `save_estimator`, in evaluation mode.
+    """Reads the scheme in a checkpoint of `train.py` or `save_estimator`.
 
     Args:
         checkpoint: The file. It is read with `weights_only=True`, so it cannot run code.
-        into: A scheme of the same kind, system and design, which takes the weights and is
-            returned. A scheme or parts of your own need it. Without it the scheme is built on the
-            CPU, and frozen; `requires_grad_()` lets it train on.
+        into: A scheme of the same kind, system and design, which takes the weights. A scheme or
+            parts of your own need it.
+
+    Returns:
+        The scheme, in evaluation mode. Without `into` it is built on the CPU, and frozen;
+        `requires_grad_()` lets it train on.
+
+    Examples:
+        >>> import torchce
+        >>> torchce.save_estimator(torchce.NOMP(torchce.System(), overhead=24), "nomp.ckpt")
+        >>> torchce.load_estimator("nomp.ckpt").overhead
+        24
     """
     if not isinstance(into, nn.Module | None):
         raise TypeError(f"into must be a scheme, an nn.Module, got {type(into).__name__}")

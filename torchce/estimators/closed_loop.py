@@ -46,6 +46,17 @@ class ClosedLoopEstimate(Estimate):
 class ClosedLoopEstimator(nn.Module):
     """The UD finds directions in the downlink and feeds them back; the BS finds the rest.
 
+    This is the scheme of Liao et al. (IEEE Trans. Communications, 2019). In slot `m` one end
+    radiates the block `X` and the other combines with `W[m]`:
+
+        Y_d[k, m] = W_UD[m]^H (H[k] X_d + N[k, m]),  Y_u[k, m] = W_BS[m]^H (H[k]^T X_u + N[k, m])
+
+    1. The UD counts the paths in `Y_d` and finds their directions (Section II).
+    2. It feeds these back, quantised, and steers `X_u` at them (Section III-B).
+    3. The BS finds its own directions and the delays in `Y_u` (Section III-A).
+    4. The BS pairs the two lists and fits the gains (Section V). With a column of `A_j` for each
+       path of the pairing `j`, it minimises `|y_u - A_j gain|^2` over `j` and `gain`.
+
     Args:
         system: The link.
         design: Which built-in parts to use and to learn; the paper's fixed design by default.
@@ -58,6 +69,17 @@ class ClosedLoopEstimator(nn.Module):
         system: As given.
         design: As given.
         own_parts: The names of the parts that were given.
+
+    Examples:
+        >>> import torch, torchce
+        >>> system = torchce.System(bs_array=(4, 4), ud_array=(4, 4), subcarriers=16)
+        >>> rng = torch.Generator().manual_seed(0)
+        >>> paths = torchce.sample_paths(system, 2, num_paths=2, generator=rng)
+        >>> estimate = torchce.ClosedLoopEstimator(system)(paths, snr_db=30.0, generator=rng)
+        >>> estimate.downlink.num_paths
+        tensor([2, 2])
+        >>> torchce.nmse(estimate.channel, paths, system) < 0.01
+        tensor([True, True])
     """
 
     downlink_precoder: nn.Module
@@ -113,6 +135,9 @@ class ClosedLoopEstimator(nn.Module):
             snr_db: A number or `[B]`; `inf` for no noise.
             generator: The source of the noise and of the random designs.
             num_paths: The count, a number or `[B]`, if the receivers are to be told it.
+
+        Returns:
+            An `Estimate` whose `channel` is `Paths`, with what each end found.
         """
         air = Air(channel, self.system, snr_db, generator)
         same_noise = air.draw.twin().generator
@@ -171,6 +196,9 @@ class ClosedLoopEstimator(nn.Module):
             samples: Descrambled, `[B, K, slots, streams, symbols]`, in any unit.
             noise_power: At each antenna, in the square of that unit; a number or `[B]`.
             num_paths: The count, if the receiver is to be told it.
+
+        Returns:
+            The directions at the UD, before they are quantised for the feedback.
         """
         system = self.system
         observation, draw = as_observation(
@@ -188,14 +216,15 @@ class ClosedLoopEstimator(nn.Module):
     ) -> Paths:
         """Runs the BS's receiver and the pairing on recorded samples.
 
-        The gains come out in the unit of `samples` over that of `block`.
-
         Args:
             samples: Descrambled, `[B, K, slots, streams, symbols]`, in any unit.
             noise_power: At each antenna, in the square of that unit; a number or `[B]`.
             directions: What the UD fed back, `[B, L, 2]` as `(mu, nu)`.
             block: What the UD radiated, `[B or 1, N_UD, symbols]`.
             num_paths: How many of each link's directions are paths; all by default.
+
+        Returns:
+            The paired paths. Their gains are in the unit of `samples` over that of `block`.
         """
         observation, draw = as_observation(
             samples, noise_power, self.bs_combiner, self.system, uplink=True

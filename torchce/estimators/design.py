@@ -51,13 +51,14 @@ def check_paths(parts: Iterable[nn.Module], name: str, count: int) -> None:
 class Design:
     """Which built-in parts make up a closed loop, and which of them learn.
 
-    The defaults are the paper's design.
+    The defaults are the design of Liao et al. (IEEE Trans. Communications, 2019).
 
     Attributes:
         receiver: `"esprit"`, with Algorithm 1's combiners, or `"full_aperture"`, with random ones.
         slots: Slots in each direction, for `"full_aperture"` only; 22 by default. ESPRIT's follow
             from the sub-arrays.
-        count: For `"esprit"` only: the `"paper"`'s path count, or the `"centred"` one.
+        count: For `"esprit"` only: the `"paper"`'s path count, or the `"centred"` one, which
+            removes the phase slope of half the delay spread before it averages subcarriers.
         subspace: For `"esprit"` only: `"fast"`, or the exact `"svd"`.
         solver: For `"esprit"` only: `"tls"` or `"ls"`.
         unitary: For `"esprit"` only: Algorithm 1's matrix, `"hadamard"` or `"dft"`; by default
@@ -75,6 +76,15 @@ class Design:
             that, a combiner that learns has only the phases of one patch, and stays shift
             invariant.
         patch_phases: `"equal"`, which points each patch at the boresight, or `"random"`.
+
+    Examples:
+        >>> import torchce
+        >>> design = torchce.Design(receiver="full_aperture", slots=8, learn=["ud_combiner"])
+        >>> estimator = torchce.ClosedLoopEstimator(torchce.System(), design)
+        >>> estimator.overhead
+        48
+        >>> {name.partition(".")[0] for name, _ in estimator.named_parameters()}
+        {'ud_combiner'}
     """
 
     receiver: str = "esprit"

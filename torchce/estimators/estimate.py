@@ -22,6 +22,16 @@ class Estimate:
         soundings: What was radiated and how it was combined, round by round.
         samples: What each of those rounds received, `[B, K, slots, streams, symbols]`.
         feedback_bits: The bits that crossed from one end to the other, `[B]`.
+
+    Examples:
+        >>> import torch, torchce
+        >>> system = torchce.System(bs_array=(4, 4), ud_array=(4, 4), subcarriers=16)
+        >>> air = torchce.Air(torchce.sample_paths(system, 2), system, snr_db=10.0)
+        >>> samples = air.downlink(air.draw.normal(5, 16, 1), air.draw.normal(5, 16, 4))
+        >>> guess = torch.zeros(2, 16, 16, 16, dtype=samples.dtype)
+        >>> estimate = torchce.Estimate.from_air(air, guess)
+        >>> len(estimate.soundings), estimate.num_paths, estimate.feedback_bits
+        (1, tensor([0, 0]), tensor([0, 0]))
     """
 
     channel: Channel

@@ -41,6 +41,13 @@ def export_design(
             shifters.
         file: Its name ends in `.npz` for NumPy or `.mat` for MATLAB.
         overwrite: Whether an existing file may be replaced.
+
+    Examples:
+        >>> import numpy, torchce
+        >>> torchce.export_design(torchce.ClosedLoopEstimator(torchce.System()), "design.npz")
+        >>> with numpy.load("design.npz") as design:
+        ...     design["ud_combiner_codes"].shape  # slots, antennas, RF chains
+        (22, 144, 4)
     """
     saved, suffix = checkpoint_entries(estimator), Path(file).suffix.lower()
     if suffix not in (".npz", ".mat"):

@@ -50,6 +50,9 @@ class _Linear(Part):
             snr_db: A number or `[B]`; `inf` for no noise.
             generator: The source of the noise.
             num_paths: Ignored, as a linear estimate has no paths.
+
+        Returns:
+            An `Estimate` whose `channel` is a tensor.
         """
         air = Air(channel, self.system, snr_db, generator)
         samples = air.sound(self.beams())
@@ -92,6 +95,16 @@ class LeastSquares(_Linear):
         system: The link.
         overhead: Training symbols; `system.overhead` by default.
         seed: Seeds the random beams, which all links share.
+
+    Examples:
+        >>> import torch, torchce
+        >>> system = torchce.System(bs_array=(4, 4), ud_array=(4, 4), subcarriers=16)
+        >>> rng = torch.Generator().manual_seed(0)
+        >>> paths = torchce.sample_paths(system, 2, num_paths=2, generator=rng)
+        >>> estimator = torchce.LeastSquares(system, overhead=128)  # 512 samples of 256 unknowns
+        >>> estimate = estimator(paths, snr_db=30.0, generator=rng)
+        >>> torchce.nmse(estimate.channel, paths, system) < 0.01
+        tensor([True, True])
     """
 
     def __init__(self, system: System, *, overhead: int | None = None, seed: int = 0) -> None:
@@ -108,7 +121,8 @@ class LMMSE(_Linear):
         h = R A^H (A R A^H + sigma^2 I)^-1 y
 
     `A` takes the channel to its samples, with the noise whitened. `R` is a sum of taps, each with
-    eigenvectors of its own at both ends and a power for each pair of them: see `Covariance`.
+    eigenvectors of its own at both ends and a power for each pair of them, as in the model of
+    Weichselberger, Herdin, Özcelik and Bonek (IEEE Trans. Wireless Communications, 2006).
 
     Args:
         system: The link.
@@ -117,6 +131,17 @@ class LMMSE(_Linear):
             `LMMSE`'s `.covariance` is taken as it is.
         overhead: Training symbols; `system.overhead` by default.
         seed: Seeds the random beams, which all links share.
+
+    Examples:
+        >>> import torch, torchce
+        >>> system = torchce.System(bs_array=(4, 4), ud_array=(4, 4), subcarriers=16)
+        >>> rng = torch.Generator().manual_seed(0)
+        >>> training = torchce.sample_paths(system, 200, sector_deg=10.0, generator=rng)
+        >>> paths = torchce.sample_paths(system, 2, sector_deg=10.0, generator=rng)
+        >>> estimator = torchce.LMMSE(system, training, overhead=16)
+        >>> estimate = estimator(paths, snr_db=20.0, generator=rng)
+        >>> torchce.nmse(estimate.channel, paths, system) < 0.1
+        tensor([True, True])
     """
 
     def __init__(

@@ -22,7 +22,7 @@ _CHUNK = 2**22
 def spectral_efficiency(
     estimate: Channel, channel: Channel, system: System, snr_db: float | Tensor, streams: int = 2
 ) -> Tensor:
-    """`mean_k log2 det(I + R_n^-1 W^H H F F^H H^H W / N_s)` for each link: `[B]`, in bit/s/Hz.
+    """`mean_k log2 det(I + R_n^-1 W^H H F F^H H^H W / N_s)` for each link.
 
     `F` and `W` are PCA hybrid beamformers designed on `estimate`, and `H` is `channel`, as in
     Section VI-A of Liao et al. (IEEE Trans. Communications, 2019). Pass the channel as its own
@@ -40,6 +40,9 @@ def spectral_efficiency(
         snr_db: Of the data; a finite number, or `[B]`.
         streams: Data streams `N_s`, at most the RF chains of either end. The default becomes 1
             where an end has one RF chain.
+
+    Returns:
+        Each link's rate in bit/s/Hz, `[B]`.
 
     Examples:
         >>> import torch, torchce

@@ -42,6 +42,18 @@ class Air:
         soundings: Each round so far, as it was radiated.
         samples: What each of those rounds received.
         feedback_bits: The bits that each link has fed back so far, `[B]`.
+
+    Examples:
+        >>> import torch, torchce
+        >>> system = torchce.System(bs_array=(4, 4), ud_array=(4, 4), subcarriers=16)
+        >>> rng = torch.Generator().manual_seed(0)
+        >>> paths = torchce.sample_paths(system, 2, num_paths=2, generator=rng)
+        >>> air = torchce.Air(paths, system, snr_db=10.0, generator=rng)
+        >>> block, combiner = air.draw.normal(5, 16, 3), air.draw.normal(5, 16, 4)
+        >>> air.downlink(block, combiner).shape  # 5 slots of 3 symbols, on 4 streams
+        torch.Size([2, 16, 5, 4, 3])
+        >>> air.symbols
+        15
     """
 
     def __init__(

@@ -11,12 +11,25 @@ from torchce.radio.sounding import whitener
 
 @dataclass(frozen=True)
 class Observation:
-    """All that a receiver knows.
+    """All that a receiver knows of one round: `Y[k, m] = W[m]^H (signal + noise)`, and `W`.
 
     Attributes:
         samples: Descrambled, `[B, K, slots, streams, symbols]`, with zeros off the pilots.
         combiner: `W`, `[slots, antennas, streams]`.
         noise_power: At each antenna, `[B]`.
+
+    Examples:
+        >>> import torch, torchce
+        >>> from torchce.estimators.arrivals import Observation
+        >>> system = torchce.System(bs_array=(4, 4), ud_array=(4, 4), subcarriers=16)
+        >>> rng = torch.Generator().manual_seed(0)
+        >>> paths = torchce.sample_paths(system, 2, num_paths=1, generator=rng)
+        >>> air = torchce.Air(paths, system, snr_db=20.0, generator=rng)
+        >>> combiner = torch.eye(16, dtype=paths.dtype).reshape(4, 4, 16).mT  # 4 antennas a slot
+        >>> samples = air.downlink(air.draw.normal(1, 16, 3), combiner)
+        >>> observation = Observation(samples, combiner, air.noise_power)
+        >>> torchce.FullApertureReceiver(system)(observation).num_paths
+        tensor([1, 1])
     """
 
     samples: Tensor

@@ -68,7 +68,11 @@ class UnfoldedSBL(nn.Module):
         generator: torch.Generator | None = None,
         num_paths: int | Tensor | None = None,
     ) -> Estimate:
-        """Sounds a batch of channels and estimates them densely. It has no use for `num_paths`."""
+        """Sounds a batch of channels and estimates them densely. It has no use for `num_paths`.
+
+        Returns:
+            An `Estimate` whose `channel` is a tensor, `[B, K, N_UD, N_BS]`.
+        """
         air = Air(channel, self.system, snr_db, generator)
         samples = air.downlink(self.precoder(), self.combiner())
         return Estimate.from_air(air, self.receive(samples, air.noise_power, air.soundings[0]))
