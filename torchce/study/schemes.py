@@ -61,9 +61,10 @@ def build_scheme(
                 "scheme's checkpoint key, beside model._target_=my_module.MyClass"
             )
         if missing := [name for name in saved["own_parts"] if name not in config.parts]:
+            keys = " and ".join(f"parts.{name}._target_=my_module.MyClass" for name in missing)
             raise ValueError(
                 f"{config.checkpoint} holds parts of your own, but not their code; give it as a "
-                f"scheme's checkpoint key, beside parts.{missing[0]}._target_=my_module.MyClass"
+                f"scheme's checkpoint key, beside {keys}"
             )
         if not config.parts:
             if design != Design():
