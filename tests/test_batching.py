@@ -168,6 +168,6 @@ def test_eigh_is_never_given_more_matrices_than_cuda_takes(rng, monkeypatch):
 def test_with_no_generator_any_other_device_draws_from_the_cpus():
     draw = Draw(2, torch.complex64, torch.device("meta"))
     with torch.random.fork_rng([]):
-        twin = draw.twin()
-        assert draw.normal(3).device == twin.normal(3).device == draw.device
-        assert torch.equal(twin.generator.get_state(), torch.get_rng_state())
+        clone = draw.clone()
+        assert draw.normal(3).device == clone.normal(3).device == draw.device
+        assert torch.equal(clone.generator.get_state(), torch.get_rng_state())

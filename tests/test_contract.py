@@ -91,13 +91,13 @@ def test_the_seed_alone_decides_the_result(scheme, paths):
 
 
 def test_a_copy_and_a_restored_state_give_the_same_result(scheme, paths):
-    expected, twin = score(scheme, paths), copy.deepcopy(scheme)
-    assert torch.equal(score(twin, paths), expected)
-    for value in twin.state_dict().values():
+    expected, copied = score(scheme, paths), copy.deepcopy(scheme)
+    assert torch.equal(score(copied, paths), expected)
+    for value in copied.state_dict().values():
         assert not value.is_complex()
         value.add_(0.5)
-    twin.load_state_dict(scheme.state_dict())
-    assert torch.equal(score(twin, paths), expected)
+    copied.load_state_dict(scheme.state_dict())
+    assert torch.equal(score(copied, paths), expected)
 
 
 def test_a_told_count_is_kept_for_each_link(scheme, paths, rng):
@@ -125,10 +125,10 @@ def test_an_odd_link_works_and_leaves_the_others_as_they_were(scheme, paths, fau
 def test_gains_near_1e_9_give_the_same_error_at_the_same_received_snr(scheme, paths):
     paths = paths.to(torch.complex64)
     faint = Paths(paths.gain * 2**-30, paths.delay, paths.ud, paths.bs, paths.mask)
-    twin = copy.deepcopy(scheme)
+    copied = copy.deepcopy(scheme)
     if isinstance(scheme, LMMSE):
-        twin.covariance_power *= 2**-60  # Its statistics include the scale.
-    found = score(twin, faint, 10 + 600 * math.log10(2))
+        copied.covariance_power *= 2**-60  # Its statistics include the scale.
+    found = score(copied, faint, 10 + 600 * math.log10(2))
     torch.testing.assert_close(found, score(scheme, paths), rtol=0.02, atol=0)
 
 

@@ -46,7 +46,7 @@ class Draw:
         drawn = torch.randn(size, generator=self.generator, dtype=self.dtype, device=self._source)
         return drawn.to(self.device)
 
-    def twin(self) -> "Draw":
+    def clone(self) -> "Draw":
         """A draw that will repeat this one's next numbers, without advancing it."""
         source, copy = self._source, torch.Generator(self._source)
         if self.generator is not None:

@@ -39,9 +39,20 @@ def scored_subcarriers(channel: Factors, system: System) -> Tensor:
     return pilots | present.any(-1)
 
 
+def prefix_samples(system: System) -> int:
+    """The length of the cyclic prefix, in samples."""
+    return round(system.max_delay * system.bandwidth)
+
+
+def delay_bins(system: System, oversampling: int) -> range:
+    """The cyclic prefix and a sample on either side, in steps of `1 / oversampling` samples."""
+    bins = min(oversampling * (prefix_samples(system) + 2) + 1, oversampling * system.subcarriers)
+    return range(-oversampling, bins - oversampling)
+
+
 def widest_step(system: System) -> int:
     """The step of the sparsest comb that tells apart all delays within the cyclic prefix."""
-    return system.subcarriers // round(system.max_delay * system.bandwidth)
+    return system.subcarriers // prefix_samples(system)
 
 
 def comb_step(system: System) -> int:

@@ -1,5 +1,6 @@
 """The closed loop: downlink, feedback, uplink, pairing (Sections II, III and V)."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -96,12 +97,11 @@ class ClosedLoopEstimator(nn.Module):
     def __init__(self, system: System, design: Design | None = None, **parts: nn.Module) -> None:
         super().__init__()
         self.system, self.design = system, Design() if design is None else design
-        expected = [("system", system, System), ("design", self.design, Design)]
-        for name, value, kind in expected + [(n, part, nn.Module) for n, part in parts.items()]:
-            if kind is nn.Module:
-                check_choice("the name of a part", name, (*PARTS, "path_count"))
-            if not isinstance(value, kind):
-                raise TypeError(f"{name} must be a {kind.__name__}, got {type(value).__name__}")
+        _check_type("system", system, System)
+        _check_type("design", self.design, Design)
+        for name, part in parts.items():
+            check_choice("the name of a part", name, (*PARTS, "path_count"))
+            _check_type(name, part, nn.Module)
         self.own_parts = tuple(parts)
         for name, part in self.design.parts(system, parts).items():
             self.add_module(name, part)
@@ -140,7 +140,7 @@ class ClosedLoopEstimator(nn.Module):
             An `Estimate` whose `channel` is `Paths`, with what each end found.
         """
         air = Air(channel, self.system, snr_db, generator)
-        same_noise = air.draw.twin().generator
+        same_noise = air.draw.clone().generator
         estimate = self._rounds(air, self._checked(num_paths, air.draw))
         # A count is discrete. Whatever chose it learns from a second pass with another count.
         evidence, logits = estimate.downlink.evidence, estimate.downlink.count_logits
@@ -236,7 +236,7 @@ class ClosedLoopEstimator(nn.Module):
 
     def _downlink(self, draw: Draw) -> Sounding:
         system = self.system
-        cells = replace(draw, batch=-(-draw.batch // system.users))
+        cells = replace(draw, batch=math.ceil(draw.batch / system.users))
         analog, pilots = self.downlink_precoder(cells), self.downlink_pilots(cells)
         block = precoded_block(analog, pilots, system, cells, uplink=False)
         block = block.repeat_interleave(system.users, 0)[: draw.batch]
@@ -255,3 +255,8 @@ class ClosedLoopEstimator(nn.Module):
         count, most = check_count(num_paths, draw.batch, draw.device)
         check_paths(self.children(), "num_paths", most)
         return count
+
+
+def _check_type(name: str, value: object, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be a {kind.__name__}, got {type(value).__name__}")

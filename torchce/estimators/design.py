@@ -8,7 +8,7 @@ from torch import nn
 from torchce.checks import check_choice, check_integer, check_positive
 from torchce.draw import seeded_draw
 from torchce.estimators.reordered import Reordered
-from torchce.radio.combiners import random_combiner, selection_combiner
+from torchce.radio.combiners import DEFAULT_SLOTS, random_combiner, selection_combiner
 from torchce.radio.feedback import AngleFeedback
 from torchce.radio.patches import PATCH_PHASES, PatchLayout, patch_combiner
 from torchce.radio.pilots import Pilots, RandomPilots, orthogonal_pilots
@@ -206,7 +206,8 @@ class Design:
             )
         if self._esprit:
             return selection_combiner(end, bits, unitary=self.unitary, learnable=learns)
-        return random_combiner(end, bits, self.slots or 22, learnable=learns, seed=self._seed(name))
+        slots = self.slots or DEFAULT_SLOTS
+        return random_combiner(end, bits, slots, learnable=learns, seed=self._seed(name))
 
     def _patch_receivers(
         self, system: System, parts: dict[str, nn.Module], own: dict[str, nn.Module]

@@ -14,6 +14,16 @@ def identity_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 
 
+def real_diagonal(hermitian: Tensor) -> Tensor:
+    """The diagonal of `[..., n, n]` as real numbers, `[..., n]`."""
+    return hermitian.diagonal(dim1=-2, dim2=-1).real
+
+
+def abs_square(value: Tensor) -> Tensor:
+    """`|value|^2` of complex numbers, which is several times faster than through `abs`."""
+    return torch.addcmul(value.real.square(), value.imag, value.imag)
+
+
 def soft_reciprocal(value: Tensor, resolution: Tensor) -> Tensor:
     """`1 / value`, falling smoothly to 0 where `|value|` is under `resolution`."""
     length = torch.hypot(value, resolution).clamp_min(torch.finfo(value.dtype).tiny)
@@ -27,7 +37,7 @@ def soft_root(value: Tensor) -> Tensor:
 
 def loaded(gram: Tensor, load: float) -> Tensor:
     """A Gram matrix plus `load` times its trace on the diagonal, which makes it definite."""
-    trace = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1).detach()[..., None, None]
+    trace = real_diagonal(gram).sum(-1).detach()[..., None, None]
     return gram + load * trace.where(trace > 0, 1) * identity_like(gram)
 
 

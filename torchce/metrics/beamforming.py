@@ -68,9 +68,9 @@ def water_fill(snr: Tensor) -> Tensor:
     # Measuring from the lowest floor keeps the unit power from being lost in rounding.
     floor = floor - floor[..., :1]
     count = torch.arange(1, snr.shape[-1] + 1, device=snr.device)
-    wet = (snr > 0) & ((1 + floor.cumsum(-1)) / count > floor)
-    level = (1 + (floor * wet).sum(-1, keepdim=True)) / wet.sum(-1, keepdim=True).clamp_min(1)
-    return (level - floor) * wet
+    active = (snr > 0) & ((1 + floor.cumsum(-1)) / count > floor)
+    level = (1 + (floor * active).sum(-1, keepdim=True)) / active.sum(-1, keepdim=True).clamp_min(1)
+    return (level - floor) * active
 
 
 def _analog(basis: Tensor, vectors: Tensor, energy: Tensor, rf_chains: int) -> Tensor:

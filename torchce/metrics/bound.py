@@ -19,6 +19,7 @@ from torchce.system import End, System, check_system
 # A path's unknowns: its gain along and across itself, the phase step of its delay, and
 # `(mu, nu)` at the UD and at the BS.
 _UNKNOWNS = 7
+_GAIN, _DELAY, _UD, _BS = slice(0, 2), 2, slice(3, 5), slice(5, 7)
 # Information under this share of the total is rounding.
 _RESOLUTION = 1e-14
 
@@ -91,7 +92,7 @@ def cramer_rao_bound(
 
     ud, bs, spectrum = _derivatives(paths, system)
     metric = (_gram(spectrum) * _gram(ud) * _gram(bs)).real
-    covariance, lost = _invert(_information(ud, bs, spectrum, soundings, system), metric)
+    covariance, singular = _invert(_information(ud, bs, spectrum, soundings, system), metric)
 
     size = paths.gain.abs()
     energy = (size[:, None] @ metric[:, ::_UNKNOWNS, ::_UNKNOWNS] @ size[..., None])[:, 0, 0]
@@ -100,13 +101,20 @@ def cramer_rao_bound(
 
     shape = (paths.gain.shape[1], _UNKNOWNS)
     own = covariance.unflatten(2, shape).unflatten(1, shape).diagonal(dim1=1, dim2=3)
-    own, lost = own.permute(0, 3, 1, 2) * noise_power[:, None, None, None], lost.unflatten(1, shape)
-    gain = own[..., 0, 0] + own[..., 1, 1]
+    own, singular = (
+        own.permute(0, 3, 1, 2) * noise_power[:, None, None, None],
+        singular.unflatten(1, shape),
+    )
+    gain = own[..., 0, 0] + own[..., 1, 1]  # Along and across itself.
     # The derivatives were taken at unit gain.
     own = own / size.square().where(size > 0, 1)[..., None, None]
-    exists = lost.new_tensor([True] * 3 + [n > 1 for n in (*system.ud_array, *system.bs_array)])
+    # Gain and delay always exist, but a direction only along an axis of several antennas.
+    exists = singular.new_tensor([True] * 3 + [n > 1 for n in (*system.ud_array, *system.bs_array)])
     own = own.where(exists[:, None] & exists, 0)
-    variance, silent = own.diagonal(dim1=2, dim2=3), (lost | (size == 0)[..., None]) & exists
+    variance, unidentifiable = (
+        own.diagonal(dim1=2, dim2=3),
+        (singular | (size == 0)[..., None]) & exists,
+    )
 
     def finish(value: Tensor, unknown: Tensor) -> Tensor:
         mask = paths.mask if value.ndim == 2 else paths.mask[..., None]
@@ -114,17 +122,16 @@ def cramer_rao_bound(
 
     def angles(direction: Tensor, end: End, at: slice) -> Tensor:
         variance = _angle_variance(own[..., at, at], direction_to_angles(as_seen(direction, end)))
-        return finish(variance, silent[..., at].any(-1, True) & exists[at])
+        return finish(variance, unidentifiable[..., at].any(-1, True) & exists[at])
 
-    at_ud, at_bs = slice(3, 5), slice(5, 7)
     return Bound(
         nmse.to(real),
-        finish(gain, lost[..., :2].any(-1)),
-        finish(variance[..., 2] / system.phase_slope**2, silent[..., 2]),
-        finish(variance[..., at_ud], silent[..., at_ud]),
-        finish(variance[..., at_bs], silent[..., at_bs]),
-        angles(paths.ud, system.ud, at_ud),
-        angles(paths.bs, system.bs, at_bs),
+        finish(gain, singular[..., _GAIN].any(-1)),
+        finish(variance[..., _DELAY] / system.phase_slope**2, unidentifiable[..., _DELAY]),
+        finish(variance[..., _UD], unidentifiable[..., _UD]),
+        finish(variance[..., _BS], unidentifiable[..., _BS]),
+        angles(paths.ud, system.ud, _UD),
+        angles(paths.bs, system.bs, _BS),
     )
 
 

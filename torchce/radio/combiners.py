@@ -12,6 +12,9 @@ from torchce.radio.phase_shifters import PhaseShifterNetwork
 from torchce.radio.state import Part, hold
 from torchce.system import End
 
+# The full aperture's default: as many slots as Algorithm 1 needs at the paper's size.
+DEFAULT_SLOTS = 22
+
 
 class HybridCombiner(Part):
     """`W[m] = W_RF[m] W_BB[m]` in each slot `m`. Calling it returns `[slots, antennas, streams]`.
@@ -43,8 +46,7 @@ class HybridCombiner(Part):
 def selection_combiner(
     end: End, bits: int | None, *, unitary: str | None = None, learnable: bool = False
 ) -> HybridCombiner:
-    """Algorithm 1: stream by stream, picks the antennas of the sub-array, each with gain
-    `N_RF / sqrt(N)`.
+    """Algorithm 1: each stream reads one antenna of the sub-array, with gain `N_RF / sqrt(N)`.
 
     Every other antenna is weighted by the last column of an orthogonal matrix, which the
     baseband cancels. That takes exact phases, so the design is held in double precision. A single
@@ -63,10 +65,12 @@ def selection_combiner(
     places = torch.arange(end.slots * end.streams, device="cpu")
     antennas = torch.arange(end.antennas, device="cpu")
     width = end.array[0]
-    inside = (antennas % width < end.sub_array[0]) & (antennas // width < end.sub_array[1])
+    in_columns, in_rows = antennas % width < end.sub_array[0], antennas // width < end.sub_array[1]
     # The sub-array comes first. Spare streams of the last slot go on to the next row, as in the
     # paper, or to any antenna that is left.
-    order = (2 - inside.int() - (antennas % width < end.sub_array[0]).int()).argsort(stable=True)
+    order = torch.cat(
+        [antennas[in_columns & in_rows], antennas[in_columns & ~in_rows], antennas[~in_columns]]
+    )
     phases = (-columns[:, -1]).repeat(end.slots, end.antennas, 1)
     phases[places // end.streams, order[places % end.antennas]] = -columns.T[places % end.streams]
     baseband = phasor(columns[:, :-1]).expand(end.slots, -1, -1)
@@ -98,6 +102,7 @@ def cancelling_phases(end: End, bits: int | None, unitary: str | None) -> Tensor
     if unitary == "hadamard":
         if not power_of_two:
             raise ValueError(f"unitary='hadamard' needs a power of two of RF chains, got {size}")
+        # Sylvester's matrix is -1 where a row's and a column's numbers share an odd count of bits.
         digits = (index[:, None] / 2 ** index[: size.bit_length()]).floor() % 2
         return math.pi * ((digits @ digits.T) % 2)
     if bits is not None and 2**bits % size:

@@ -78,8 +78,12 @@ class MultiBeamPrecoder(Part):
     def _owners(self, paths: Tensor, antenna: Tensor) -> Tensor:
         """The path that each phase shifter serves, `[B, antennas, RF chains]`."""
         chain = torch.arange(self.end.rf_chains, device=antenna.device)
-        shared = self.end.rf_chains % paths
-        place = (chain - (self.end.rf_chains - shared)) * self.end.antennas + antenna
-        run, longer = shared * self.end.antennas // paths, shared * self.end.antennas % paths
+        shared_chains = self.end.rf_chains % paths
+        whole_chains = self.end.rf_chains - shared_chains
+        # The shared chains' phase shifters are numbered in one line, and that is cut into a run for
+        # each path. The first `longer` runs have one more than the others.
+        shifters = shared_chains * self.end.antennas
+        place = (chain - whole_chains) * self.end.antennas + antenna
+        run, longer = shifters // paths, shifters % paths
         in_run = torch.maximum(place // (run + 1), (place - longer) // run.clamp_min(1))
-        return (chain % paths).where(place < 0, in_run)
+        return torch.where(chain < whole_chains, chain % paths, in_run)

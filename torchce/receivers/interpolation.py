@@ -32,10 +32,9 @@ class Interpolation:
         # A regular grid has few patterns of neighbours, and each is solved once.
         distance, pattern = (targets[:, None] - self.sources).unique(dim=0, return_inverse=True)
         turns = distance.double() * system.max_delay * system.bandwidth / system.subcarriers
-        among = (turns[:, :, None] - turns[:, None]).sinc() + noise * (
-            taps[:, None] == taps
-        ).double()
-        weights = torch.linalg.solve(among, turns.sinc()[..., None])[..., 0]
+        identity = torch.eye(len(taps), dtype=torch.float64, device="cpu")
+        covariance = (turns[:, :, None] - turns[:, None]).sinc() + noise * identity
+        weights = torch.linalg.solve(covariance, turns.sinc()[..., None])[..., 0]
         self.error = (1 - (weights * turns.sinc()).sum(1))[pattern]
         self.weights = (weights * phasor(-torch.pi * turns))[pattern]
 

@@ -1,16 +1,42 @@
 """Maximum-likelihood pairing of the two ends' estimates, and the path gains (Section V)."""
 
+from typing import NamedTuple, Self
+
 import torch
 from torch import Tensor, nn
 
 from torchce.channel.paths import Paths
 from torchce.channel.pilot_grid import on_pilots
 from torchce.channel.steering import array_response, vandermonde
-from torchce.linalg.regularised import identity_like, in_double, loaded, solve
+from torchce.linalg.regularised import identity_like, in_double, loaded, real_diagonal, solve
 from torchce.receivers.arrivals import Arrivals, Observation
 from torchce.receivers.grouping import Count, by_count, count_mask, widened
 from torchce.receivers.permutations import best_permutation
 from torchce.system import System
+
+
+class _NormalEquations(NamedTuple):
+    """The parts from which the normal equations of every pairing follow.
+
+    Attributes:
+        bs_gram: Of the responses of the BS's paths over outputs and subcarriers, `[B, L, L]`.
+        ud_gram: Of the signatures of the UD's directions over the symbols, `[B, L, L]`.
+        match: The samples matched to the BS's path `l` and the UD's direction `j`, `[B, L, L]`.
+        noise_power: `[B]`.
+    """
+
+    bs_gram: Tensor
+    ud_gram: Tensor
+    match: Tensor
+    noise_power: Tensor
+
+    def first(self, count: int) -> Self:
+        """Those of the first `count` paths and directions."""
+        return self._replace(
+            bs_gram=self.bs_gram[:, :count, :count],
+            ud_gram=self.ud_gram[:, :count, :count],
+            match=self.match[:, :count, :count],
+        )
 
 
 class Pairing(nn.Module):
@@ -46,25 +72,26 @@ class Pairing(nn.Module):
             raise ValueError("the BS's receiver must estimate delays, but its Arrivals has none")
         system, width = self.system, ud.shape[1]
         directions, delay = widened(bs.directions, width), widened(bs.delay, width)
-        turn = vandermonde(system.phase_slope * delay, system.subcarriers)
-        turn, outputs = on_pilots(turn, system.pilot_subcarriers), observation.outputs
-        by_delay = (turn.mH.resolve_conj() @ outputs.flatten(1, 2).mT).mT
+        tones = vandermonde(system.phase_slope * delay, system.subcarriers)
+        tones, outputs = on_pilots(tones, system.pilot_subcarriers), observation.outputs
+        by_delay = (tones.mH.resolve_conj() @ outputs.flatten(1, 2).mT).mT
         by_delay = by_delay.unflatten(1, outputs.shape[1:3])
         by_delay, matrix = observation.whitened(by_delay)
         heard = (array_response(-directions, system.bs).mT.contiguous() @ matrix.mT).mT
         sent = block.mT @ array_response(ud, system.ud)
         matched = (by_delay * heard.conj()[:, :, None]).sum(1)
-        heard, turn, sent, matched = map(in_double, (heard, turn, sent, matched))
-        terms = (
-            (heard.mH @ heard) * (turn.mH @ turn),
-            sent.mH @ sent,
-            matched.mT @ sent.conj(),
-            observation.noise_power,
+        heard, tones, sent, matched = map(in_double, (heard, tones, sent, matched))
+        equations = _NormalEquations(
+            bs_gram=(heard.mH @ heard) * (tones.mH @ tones),
+            ud_gram=sent.mH @ sent,
+            match=matched.mT @ sent.conj(),
+            noise_power=observation.noise_power,
         )
         with torch.no_grad():
             unpaired = torch.arange(width, device=ud.device).expand(len(ud), width)
-            order = by_count(self._order, num_paths, unpaired, *terms)
-        gain = by_count(self._gains, num_paths, outputs.new_zeros(len(ud), width), order, *terms)
+            order = by_count(self._order, num_paths, unpaired, *equations)
+        no_gain = outputs.new_zeros(len(ud), width)
+        gain = by_count(self._gains, num_paths, no_gain, order, *equations)
         paired = ud.take_along_dim(order[..., None], 1)
         return Paths(gain, delay, paired, directions, count_mask(num_paths, ud))
 
@@ -78,38 +105,38 @@ class Pairing(nn.Module):
                     "AdaptiveEstimator have no such need"
                 )
 
-    def _order(self, count: int, bs: Tensor, ud: Tensor, match: Tensor, noise: Tensor) -> Tensor:
-        bs, ud, match = (each[:, :count, :count] for each in (bs, ud, match))
+    def _order(self, count: int, *parts: Tensor) -> Tensor:
+        """The UD's direction for each of the BS's `count` paths, `[B, count]`."""
+        equations = _NormalEquations(*parts).first(count)
 
         def explained(orders: Tensor) -> Tensor:
-            gains, right = self._fit(orders, bs, ud, match, noise)
+            gains, right = self._fit(orders, equations)
             return (right.conj() * gains).real.sum(-1)
 
         # Undoing the overlap of the BS's paths leaves each one's signature over the symbols.
-        apart = solve(loaded(bs, 1e-3), match).abs().square()
-        affinity = apart * _diagonal(bs)[:, :, None] / _diagonal(loaded(ud, 1e-12))[:, None]
-        return best_permutation(explained, affinity)
+        apart = solve(loaded(equations.bs_gram, 1e-3), equations.match).abs().square()
+        bs_energy = real_diagonal(equations.bs_gram)
+        ud_energy = real_diagonal(loaded(equations.ud_gram, 1e-12))
+        return best_permutation(explained, apart * bs_energy[:, :, None] / ud_energy[:, None])
 
-    def _gains(self, count: int, order: Tensor, *terms: Tensor) -> Tensor:
-        bs, ud, match = (each[:, :count, :count] for each in terms[:3])
-        return self._fit(order[:, None, :count], bs, ud, match, terms[3])[0][:, 0]
+    def _gains(self, count: int, order: Tensor, *parts: Tensor) -> Tensor:
+        """The gains under the chosen `order`, `[B, count]`."""
+        gains, _ = self._fit(order[:, None, :count], _NormalEquations(*parts).first(count))
+        return gains[:, 0]
 
-    def _fit(
-        self, orders: Tensor, bs: Tensor, ud: Tensor, match: Tensor, noise: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _fit(self, orders: Tensor, equations: _NormalEquations) -> tuple[Tensor, Tensor]:
         """The gains for each of `orders [B, J, L]`, and the right side of their equations."""
+        bs_gram, ud_gram, match, noise = equations
+        # Each order permutes the rows and the columns of the UD's Gram matrix.
         count = orders.shape[-1]
-        places = orders[..., :, None] * count + orders[..., None, :]
-        gram = bs[:, None] * ud.flatten(1).gather(1, places.flatten(1)).view(places.shape)
+        entries = orders[..., :, None] * count + orders[..., None, :]
+        permuted = ud_gram.flatten(1).gather(1, entries.flatten(1)).view(entries.shape)
+        gram = bs_gram[:, None] * permuted
         right = match.gather(2, orders.mT).mT
         if self.shrink:
-            energy = _diagonal(gram)
+            energy = real_diagonal(gram)
             power = right.abs().square().sum(-1) / energy.square().sum(-1).clamp_min(1e-100)
             gram = gram + (noise[:, None] / (power + 1e-100))[..., None, None] * identity_like(gram)
         # Samples carry no more than their own precision, and nearly dependent paths magnify that.
         load = max(100 * torch.finfo(noise.dtype).eps ** 2, 1e-14)
         return solve(loaded(gram, load), right[..., None])[..., 0], right
-
-
-def _diagonal(gram: Tensor) -> Tensor:
-    return gram.diagonal(dim1=-2, dim2=-1).real

@@ -43,7 +43,7 @@ def assign(affinity: Tensor) -> Tensor:
     for _ in range(size):
         place = free.flatten(1).argmax(1, keepdim=True)
         row, column = index == place // size, index == place % size
-        order = (place % size).where(row, order)
+        order = torch.where(row, place % size, order)
         free = free.masked_fill(row[:, :, None] | column[:, None], -torch.inf)
     swaps = _swaps(size, affinity.device)
     for _ in range(size // 2):
@@ -57,5 +57,5 @@ def _swaps(size: int, device: torch.device) -> Tensor:
     """The identity and every exchange of two entries, `[1 + L (L - 1) / 2, L]`."""
     index = torch.arange(size, device=device)
     first, second = torch.triu_indices(size, size, 1, device=device)[:, :, None]
-    exchanged = second.where(index == first, first.where(index == second, index))
+    exchanged = torch.where(index == first, second, torch.where(index == second, first, index))
     return torch.cat([index[None], exchanged])

@@ -17,7 +17,7 @@ from torchce.linalg.regularised import in_double, inverse_root, orthonormal_rows
 from torchce.receivers.esprit.hankel import Hankel
 from torchce.receivers.esprit.real_valued import to_real
 
-# Squares modulo a prime look random, and need no generator. Any two large primes would do.
+# Any two large primes would do.
 _CHIRP_RATE, _CHIRP_PERIOD = 1237, 10007
 # A large matrix is squared in so many pieces, which stay in the cache.
 _PIECES = 4
@@ -65,11 +65,17 @@ def _start(columns: Tensor, rank: int, hankel: Hankel) -> Tensor:
     A fixed chirp on top lets the iteration find a second path on the same beam.
     """
     bins, beams, real = hankel.spectrum.shape[-1], columns.shape[1], hankel.spectrum.real.dtype
-    index = torch.arange(rank * beams * hankel.length, device=columns.device)
-    turns = columns[:, None, :, None] * index[: hankel.length] % bins
+    index = torch.arange(hankel.length, device=columns.device)
+    turns = (columns[:, None, :, None] * index) % bins
     tones = phasor(2 * math.pi / bins * turns.to(real))
-    chirp = phasor((index * index * _CHIRP_RATE % _CHIRP_PERIOD).to(real)).view(rank, beams, -1)
+    chirp = _chirp(rank * beams * hankel.length, real, index.device).view(rank, beams, -1)
     return torch.eye(rank, beams, dtype=real, device=index.device)[..., None] * tones + chirp / 2
+
+
+def _chirp(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Unit phasors that look random but need no generator: the phases are squares mod a prime."""
+    squares = torch.arange(length, device=device).square()
+    return phasor(((_CHIRP_RATE * squares) % _CHIRP_PERIOD).to(dtype))
 
 
 def _column_energy(matrix: Tensor) -> Tensor:

@@ -40,8 +40,9 @@ def solve_shift_invariance(
     if not guard:
         return _total_least_squares(gram, rank)
     values = eigvalsh(gram.detach())[..., None, None]
+    largest_dropped, smallest_kept, largest = (values[:, :, at] for at in (rank - 1, rank, -1))
     # Without noise a spare vector is next to zero, and then both values are rounding.
-    unclear = values[:, :, rank - 1] + 1e-3 * values[:, :, -1] > values[:, :, rank] / 2
+    unclear = largest_dropped + 1e-3 * largest > smallest_kept / 2
     return _least_squares(gram, rank).where(unclear, _total_least_squares(gram, rank))
 
 

@@ -6,7 +6,7 @@ import torch
 from scipy.special import gammainccinv
 from torch import Tensor
 
-from torchce.channel.pilot_grid import comb_step
+from torchce.channel.pilot_grid import comb_step, delay_bins
 from torchce.channel.steering import grid_sizes, vandermonde
 from torchce.receivers.full_aperture.refinement import PathModel
 from torchce.system import System
@@ -29,9 +29,8 @@ def chance_level(system: System, array: tuple[int, int], symbols: int) -> float:
 
     Each one's energy over `symbols` is then gamma distributed.
     """
-    hypotheses = math.prod(grid_sizes(array, _OVERSAMPLING)) * len(
-        _delay_bins(system, _OVERSAMPLING)
-    )
+    directions = math.prod(grid_sizes(array, _OVERSAMPLING))
+    hypotheses = directions * len(delay_bins(system, _OVERSAMPLING))
     return float(gammainccinv(symbols, _FALSE_ALARMS / hypotheses))
 
 
@@ -39,13 +38,6 @@ def above_rounding(threshold: Tensor, outputs: Tensor) -> Tensor:
     """`threshold [B]`, raised so that without noise the rest of a fitted path is no new one."""
     energy = torch.linalg.vector_norm(torch.view_as_real(outputs.detach()).flatten(1), dim=1)
     return torch.maximum(threshold, max(torch.finfo(energy.dtype).eps, 1e-10) * energy.square())
-
-
-def _delay_bins(system: System, oversampling: int) -> range:
-    """The cyclic prefix and a sample on either side."""
-    samples = round(system.max_delay * system.bandwidth)
-    bins = min(oversampling * (samples + 2) + 1, oversampling * system.subcarriers)
-    return range(-oversampling, bins - oversampling)
 
 
 def _delay_oversampling(system: System) -> int:
@@ -71,7 +63,7 @@ class Grid:
         self.matched = responses / (norms + 1e-4 * norms.max()).clamp_min(1e-30)
 
         oversampling = _delay_oversampling(system)
-        bins, self.length = _delay_bins(system, oversampling), oversampling * system.subcarriers
+        bins, self.length = delay_bins(system, oversampling), oversampling * system.subcarriers
         self.shortlist = min(_SHORTLIST * oversampling // _OVERSAMPLING, len(bins))
         step = -2 * math.pi / self.length
         self.omegas = step * torch.arange(bins.start, bins.stop, dtype=real, device=device)
@@ -99,9 +91,9 @@ class Grid:
         energy, direction = torch.zeros_like(norms), torch.zeros_like(delays)
         energy[:, 0], direction[:, 0] = self._best_direction(residual[links, delays[:, 0]])
         # No direction holds more than all the energy at its delay, which rules most delays out.
-        rivals = norms.square() > energy[:, :1]
-        rivals[:, 0] = False
-        link, place = rivals.nonzero().unbind(1)
+        contenders = norms.square() > energy[:, :1]
+        contenders[:, 0] = False
+        link, place = contenders.nonzero().unbind(1)
         scanned = self._best_direction(residual[link, delays[link, place]])
         energy[link, place], direction[link, place] = scanned
         energy, best = energy.max(1)
@@ -146,23 +138,24 @@ def detect(
     for count in range(thresholds.shape[1]):
         if count:
             # One product in place gives back the last fit and takes away the new one.
-            last = profiles, signatures
+            last_profiles, last_signatures = profiles, signatures
             space, tones = model.atoms(found)
             amplitudes = model.amplitudes(outputs, noise, space, tones)
             profiles = grid.over_delays(tones)
             signatures = (space[..., None] * amplitudes[:, :, None]).flatten(2)
             residual.baddbmm_(
-                torch.cat([last[0], -profiles], 2), torch.cat([last[1], signatures], 1)
+                torch.cat([last_profiles, -profiles], 2),
+                torch.cat([last_signatures, signatures], 1),
             )
         candidate, energy = grid.peak(residual)
         energies[links, count] = energy
         found = torch.cat([found, candidate[:, None]], 1)
-        going = (energy > thresholds[links, count]).nonzero()[:, 0]
-        if len(going) == 0:
+        active = (energy > thresholds[links, count]).nonzero()[:, 0]
+        if len(active) == 0:
             break
-        if len(going) < len(links):
-            links, found, outputs, noise = (each[going] for each in (links, found, outputs, noise))
-            residual, profiles, signatures = residual[going], profiles[going], signatures[going]
+        if len(active) < len(links):
+            links, found, outputs, noise = (each[active] for each in (links, found, outputs, noise))
+            residual, profiles, signatures = residual[active], profiles[active], signatures[active]
         for _ in range(_STEPS_AFTER_DETECTION):
             found = model.step(outputs, noise, found)
         frequencies[links, : count + 1] = found

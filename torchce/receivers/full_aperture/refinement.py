@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchce.channel.pilot_grid import on_pilots
 from torchce.channel.steering import steering, vandermonde
-from torchce.linalg.regularised import identity_like, in_double, loaded, solve
+from torchce.linalg.regularised import identity_like, in_double, loaded, real_diagonal, solve
 
 
 class PathModel:
@@ -70,12 +70,15 @@ class PathModel:
         # Four families of atoms: the paths, and their derivatives by mu, nu and omega.
         matched = _matched(outputs, space, tones)
         matched = in_double(torch.cat([matched[:, :, 0], matched[:, :1, 1]], 1).flatten(1, 2))
-        plain, first, second = torch.arange(3 * count, device=outputs.device).view(3, count)
-        in_space = torch.cat([plain, first, second, plain])
-        in_tone = torch.cat([plain] * 3 + [first])
+        # Each family is a spatial part times a tone. These are the rows of both, family by family.
+        plain, by_mu, by_nu = torch.arange(3 * count, device=outputs.device).view(3, count)
+        plain_tone, by_omega = torch.arange(2 * count, device=outputs.device).view(2, count)
+        in_space = torch.cat([plain, by_mu, by_nu, plain])
+        in_tone = torch.cat([plain_tone, plain_tone, plain_tone, by_omega])
         gram = _gram(space.flatten(1, 2))[:, in_space[:, None], in_space]
         gram = gram * _gram(tones.flatten(1, 2))[:, in_tone[:, None], in_tone]
 
+        # Solving for the amplitudes projects the paths out of the derivatives and of the samples.
         paths = _with_prior(gram[:, :count, :count], matched[:, :count], noise)
         rows = torch.cat([gram[:, :, count:], matched], 2)
         solved = solve(paths, rows[:, :count])
@@ -116,7 +119,7 @@ def _load(like: Tensor) -> float:
 
 def _with_prior(gram: Tensor, matched: Tensor, noise: Tensor) -> Tensor:
     """Adds a Gaussian prior on the amplitudes, which keeps two close paths from cancelling."""
-    energy = gram.diagonal(dim1=1, dim2=2).real
+    energy = real_diagonal(gram)
     power = matched.abs().square().sum((1, 2)) / energy.square().sum(1).clamp_min(1e-100)
     ridge = noise * matched.shape[-1] / (power + 1e-100)
     return loaded(gram + ridge[:, None, None] * identity_like(gram), _load(noise))

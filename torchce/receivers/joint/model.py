@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchce.channel.paths import Paths
+from torchce.channel.pilot_grid import prefix_samples
 from torchce.channel.steering import phasor, wrap
 from torchce.radio.sounding import Sounding, whitener
 from torchce.system import End, System
@@ -195,7 +196,7 @@ def to_taps(values: Tensor, system: System) -> Tensor:
     """
     if system.pilot_subcarriers is not None:
         return values.index_select(-1, torch.tensor(system.pilot_subcarriers, device=values.device))
-    last = round(system.max_delay * system.bandwidth) + _MARGIN
+    last = prefix_samples(system) + _MARGIN
     if last + _MARGIN >= system.subcarriers or not values.numel():
         return values
     taps = torch.fft.ifft(values, norm="ortho")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchce.linalg.regularised import in_double, solve
+from torchce.linalg.regularised import in_double, real_diagonal, solve
 from torchce.receivers.joint.model import Measurements, energy
 
 # A step is at most this share of the resolution, within which the model is nearly linear.
@@ -134,7 +134,7 @@ def _fit(
 ) -> Fit:
     tones = tones * mask[..., None]
     gram, matched = normal_equations(measured.samples, space, tones)
-    sizes = _diagonal(gram).detach()
+    sizes = real_diagonal(gram).detach()
     if ridge is None:
         variance = energy(matched.detach()) / sizes.square().sum(-1).clamp_min(1e-100)
         ridge = measured.noise_power / (variance + 1e-30)
@@ -201,7 +201,7 @@ def _gauss_newton_step(
 ) -> Tensor:
     """`(curvature + damping and prior)^-1 slope`, in resolutions."""
     share = damping.clamp_min(100 * torch.finfo(slope.dtype).eps).to(slope.dtype)
-    load = share[..., None] * _diagonal(curvature).abs() + _STEP_PRIOR * noise_power[..., None]
+    load = share[..., None] * real_diagonal(curvature).abs() + _STEP_PRIOR * noise_power[..., None]
     return solve(curvature + torch.diag_embed(load), slope[..., None])[..., 0]
 
 
@@ -212,7 +212,3 @@ def _in_radians(measured: Measurements, move: Tensor) -> Tensor:
 
 def _gram(rows: Tensor) -> Tensor:
     return (rows @ rows.mH).mT
-
-
-def _diagonal(matrix: Tensor) -> Tensor:
-    return matrix.diagonal(dim1=-2, dim2=-1).real

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
 
+from torchce.channel.pilot_grid import delay_bins
+from torchce.linalg.regularised import abs_square
 from torchce.receivers.joint.model import Measurements, energy, response
 
 # Grid points for each sample of delay.
@@ -66,8 +68,8 @@ def _strongest_delays(
     """
     system, over = measured.system, _DELAY_OVERSAMPLING
     size = over * system.subcarriers
-    prefix = round(system.max_delay * system.bandwidth)
-    bins = torch.arange(min(over * (prefix + 2) + 1, size), device=residual.device) - over
+    searched = delay_bins(system, over)
+    bins = torch.arange(searched.start, searched.stop, device=residual.device)
     omega = -2 * math.pi / size * bins.to(residual.real.dtype)
     tones = measured.tones(omega)
     # The energy at each delay, from the taps' small covariance.
@@ -111,7 +113,7 @@ def _best_tx_directions(
     for start in range(0, len(rx), size):
         rows = slice(start, start + size)
         matches = (_match(y, at_rx[..., rows], at_tx) for y, at_rx, at_tx in rounds)
-        score = _power(reduce(Tensor.add_, matches)).unflatten(1, (snapshots.shape[2], -1))
+        score = abs_square(reduce(Tensor.add_, matches)).unflatten(1, (snapshots.shape[2], -1))
         norms = rx_gain[..., rows].mT @ tx_gain + floor
         best.append(score.div_(norms[:, None]).max(-1))
     values, indices = (torch.cat(each, -1) for each in zip(*best, strict=True))
@@ -121,7 +123,7 @@ def _best_tx_directions(
 def _slot_gains(outputs: list[Tensor]) -> Tensor:
     """The power in each slot of all rounds, `[B or 1, slots, G]`, summed over its outputs."""
     links = max(len(each) for each in outputs)
-    return torch.cat([_power(each).sum(2).expand(links, -1, -1) for each in outputs], 1)
+    return torch.cat([abs_square(each).sum(2).expand(links, -1, -1) for each in outputs], 1)
 
 
 def _match(snapshots: Tensor, rx: Tensor, tx: Tensor) -> Tensor:
@@ -130,7 +132,3 @@ def _match(snapshots: Tensor, rx: Tensor, tx: Tensor) -> Tensor:
     left = torch.einsum("bmijt,bmig->btgmj", snapshots, rx).flatten(3).flatten(1, 2)
     right = tx.flatten(1, 2)
     return left @ (right[0] if len(right) == 1 else right)
-
-
-def _power(value: Tensor) -> Tensor:
-    return torch.addcmul(value.real.square(), value.imag, value.imag)

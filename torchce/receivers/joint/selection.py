@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchce.linalg.regularised import real_diagonal
 from torchce.receivers.joint.model import Measurements, energy
 from torchce.receivers.joint.refinement import Fit, normal_equations, refine_peaks
 from torchce.receivers.joint.scan import Scan
@@ -44,7 +45,7 @@ def prune(fit: Fit, threshold: Tensor, min_count: Tensor, max_count: Tensor) -> 
     """
     inverse, gain, mask = torch.linalg.inv_ex(fit.gram).inverse, fit.gain, fit.mask
     for _ in range(mask.shape[1]):
-        spread = inverse.diagonal(dim1=1, dim2=2).real
+        spread = real_diagonal(inverse)
         explained = (gain.abs().square() / spread).where(mask, torch.inf)
         least, weakest = explained.min(1, keepdim=True)
         count = mask.sum(1)
@@ -70,12 +71,12 @@ def _rank(gram: Tensor, matched: Tensor) -> tuple[Tensor, Tensor]:
     Returns:
         The order, and the energies in that order; both `[B, C]`.
     """
-    sizes = gram.diagonal(dim1=1, dim2=2).real
+    sizes = real_diagonal(gram)
     free = sizes > 0
     order, energies = [], []
     unused = torch.ones_like(free)
     for _ in range(matched.shape[1]):
-        left = gram.diagonal(dim1=1, dim2=2).real
+        left = real_diagonal(gram)
         free = free & (left > 0.1 * sizes)
         explained = (matched.abs().square() / left).where(free, 0).where(unused, -1)
         largest, best = explained.max(1, keepdim=True)

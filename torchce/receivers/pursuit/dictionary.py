@@ -7,12 +7,8 @@ from torch import Tensor
 
 from torchce.channel.steering import grid_sizes, wrap
 from torchce.linalg.precision import full_precision
+from torchce.linalg.regularised import abs_square
 from torchce.system import System
-
-
-def power(value: Tensor) -> Tensor:
-    """`|value|^2`, which is several times faster than through `abs`."""
-    return torch.addcmul(value.real.square(), value.imag, value.imag)
 
 
 def grid_directions(
@@ -55,7 +51,7 @@ class Dictionary:
         ud = _on_grid(combiner, system.ud_array, oversampling).conj()
         self.ud = ud.permute(0, 3, 1, 2).contiguous().resolve_conj()
         self.bs = _on_grid(pilot, system.bs_array, oversampling).mT.contiguous()
-        energy = power(self.ud).sum(2) @ power(self.bs).mT
+        energy = abs_square(self.ud).sum(2) @ abs_square(self.bs).mT
         # An atom that the sounding all but misses holds only rounding, and must not be picked.
         floor = torch.finfo(energy.dtype).eps * energy.mean((1, 2), keepdim=True)
         self.weight = energy.reciprocal().masked_fill_(energy <= floor, 0)

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchce.linalg.regularised import orthonormal_rows
+from torchce.linalg.regularised import abs_square, orthonormal_rows
 from torchce.receivers.pursuit.chunks import chunk_size
-from torchce.receivers.pursuit.dictionary import Dictionary, power
+from torchce.receivers.pursuit.dictionary import Dictionary
 
 # Directions kept at each end. Their pairs hold the leakage of several paths.
 _DIRECTIONS = 48
@@ -66,7 +66,7 @@ class Shortlist:
         ud, bs = state["ud_index"].gather(1, top // width), state["bs_index"].gather(1, top % width)
         if joint:
             atoms = self.dictionary.atoms(self.link, ud, bs)
-            summed = power(atoms.conj().resolve_conj() @ residual.mT).sqrt_().sum(2)
+            summed = abs_square(atoms.conj().resolve_conj() @ residual.mT).sqrt_().sum(2)
             exact = summed * state["weight"].gather(1, top).sqrt()
             winner = exact.argmax(1, keepdim=True)
             ud, bs = ud.gather(1, winner), bs.gather(1, winner)
@@ -113,7 +113,7 @@ def _score(state: dict[str, Tensor], residual: Tensor) -> Tensor:
     heard = vectors[..., 0, :] * ud[:, None, :, 0]
     for stream in range(1, streams):
         heard.addcmul_(vectors[..., stream, :], ud[:, None, :, stream])
-    energy = power(heard.flatten(1, 2) @ bs.mT)
+    energy = abs_square(heard.flatten(1, 2) @ bs.mT)
     return energy.view(problems, vectors.shape[1], -1).sum(1) * state["weight"]
 
 

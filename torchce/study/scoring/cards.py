@@ -16,7 +16,8 @@ def card(curves: Sequence[Curve], x_title: str, y_title: str) -> Figure:
     """Each curve is a label, its `x`, its `y` and its style. The legend has its last value."""
     figure = Figure((3.9, 2.05), dpi=100, layout="constrained")
     axes = figure.subplots()
-    lines = [axes.plot(x, y, **style | {"markersize": 3})[0] for _, x, y, style in curves]
+    small: dict[str, Any] = {"markersize": 3}
+    lines = [axes.plot(x, y, **(style | small))[0] for _, x, y, style in curves]
     axes.set_xlabel(x_title, fontsize=7.5)
     axes.set_ylabel(y_title, fontsize=7.5)
     axes.tick_params(labelsize=7.5)

@@ -6,7 +6,7 @@ import torch
 
 from torchce.channel.steering import angles_to_direction, array_response
 from torchce.checks import check_choice, check_integer, check_positive
-from torchce.radio.combiners import HybridCombiner
+from torchce.radio.combiners import DEFAULT_SLOTS, HybridCombiner
 from torchce.system import System
 
 
@@ -24,7 +24,7 @@ def sector_combiner(
     """
     check_choice("end", end, ("ud", "bs"))
     hardware = system.ud if end == "ud" else system.bs
-    slots = 22 if slots is None else check_integer("slots", slots)
+    slots = DEFAULT_SLOTS if slots is None else check_integer("slots", slots)
     beams = slots * hardware.rf_chains
     index = torch.arange(beams, dtype=torch.float64, device="cpu")
     lattice = torch.stack([(index + 0.5) / beams, (index * (5**0.5 - 1) / 2 + 0.5) % 1], 1)
