@@ -180,12 +180,12 @@ def test_a_channel_in_the_right_layout_draws_no_doubt(bs, ud, subcarriers, comb,
     dense = [channel.frequency_response(system) for channel in channels]
     dense += [torch.randn(dense[0].shape, dtype=torch.complex64, generator=rng), 0 * dense[0]]
     sounded = (torch.arange(subcarriers) % comb == 0)[:, None, None]
-    assert [layout_checks.layout_doubts(each * sounded, system) for each in dense] == [[]] * 5
+    assert [layout_checks.layout_warnings(each * sounded, system) for each in dense] == [[]] * 5
 
 
 def test_a_training_loop_is_checked_only_at_its_start(monkeypatch):
     system, calls = replace(SYSTEM, tx_power=3.0), []
-    monkeypatch.setattr(layout_checks, "layout_doubts", lambda *given: calls.append(given) or [])
+    monkeypatch.setattr(layout_checks, "layout_warnings", lambda *given: calls.append(given) or [])
     dense = draw(links=2).frequency_response(system)
     for batch in [dense] * 150 + [dense[:1]]:
         torchce.channel.factors.factorise(batch, system)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchce.channel.factors import Factors
 from torchce.channel.paths import Paths
 from torchce.channel.steering import array_response, phasor
-from torchce.checks import check_integer, check_shape
+from torchce.checks import check_boolean, check_integer, check_shape
 from torchce.draw import Draw, seeded_draw
 from torchce.system import System, check_system
 
@@ -125,8 +125,7 @@ def impair(
     if not isinstance(paths, Paths):
         raise TypeError(f"paths must be Paths, got {type(paths).__name__}")
     check_system(system)
-    if not isinstance(beam_squint, bool):
-        raise ValueError(f"beam_squint must be True or False, got {beam_squint!r}")
+    check_boolean("beam_squint", beam_squint)
     for name, value in (("gain_error_db", gain_error_db), ("phase_error_deg", phase_error_deg)):
         if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= value < math.inf:
             raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}")

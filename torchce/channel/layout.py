@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchce.channel.delay_profile import without_time_of_flight
 from torchce.channel.layout_checks import warn_of_layout
-from torchce.checks import as_samples, check_choice, check_finite
+from torchce.checks import as_samples, check_boolean, check_choice, check_finite
 from torchce.system import System, check_system
 
 _CHOICES = {
@@ -87,8 +87,7 @@ def convert_dense(
     check_system(system)
     check_choice("layout", layout, _LAYOUTS)
     check_choice("transmitter", transmitter, ("bs", "ud"))
-    if not isinstance(normalize, bool):
-        raise ValueError(f"normalize must be True or False, got {normalize!r}")
+    check_boolean("normalize", normalize)
     given = {
         "antenna_order": antenna_order,
         "subcarrier_order": subcarrier_order,

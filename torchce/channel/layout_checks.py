@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchce.channel.delay_profile import MAIN_LOBE, window_power
+from torchce.checks import abridged
 from torchce.system import System
 
 # A check looks at so many links, and at so many entries along the axes that it is not about.
@@ -46,16 +47,16 @@ def warn_of_layout(channel: Any, system: System) -> None:
     if seen[shape] > _CHECKS_A_SHAPE:
         return
     if dense:
-        for doubt in layout_doubts(channel, system):
+        for message in layout_warnings(channel, system):
             warnings.warn(
-                f"a dense channel: {doubt} (options of torchce.convert_dense)", stacklevel=2
+                f"a dense channel: {message} (options of torchce.convert_dense)", stacklevel=2
             )
     elif _paths_are_late(channel, system):
         warnings.warn(f"{_LATE}; count each link's delays from its first arrival", stacklevel=2)
 
 
 @torch.no_grad()
-def layout_doubts(dense: Tensor, system: System) -> list[str]:
+def layout_warnings(dense: Tensor, system: System) -> list[str]:
     """What contradicts `[B, K, N_UD, N_BS]`, each with the option of `convert_dense` for it."""
     links = (dense[:, :, 0, 0] != 0).any(1).nonzero()[:, 0]
     if not len(links):
@@ -104,7 +105,7 @@ def _entry_order(dense: Tensor, system: System) -> Iterator[str]:
 def _null_pilots(dense: Tensor, system: System) -> Iterator[str]:
     used = (_thinned(dense, 2, 3) != 0).flatten(2).any(2).any(0).tolist()
     if nulls := [k for k in system.pilots if not used[k]]:
-        listed = ", ".join(map(str, nulls[:16])) + ", ..." * (len(nulls) > 16)
+        listed = abridged(nulls, 16)
         yield (
             f"it is 0 on the subcarriers {listed}, which are sounded; leave guard bands and DC out "
             "of the system's pilot_subcarriers, and check subcarrier_order"

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from torchce.channel.files.options import Options
+from torchce.checks import abridged
 
 
 def _lookup(**spellings: str) -> dict[str, str]:
@@ -127,14 +128,14 @@ def assign(names: Iterable[str], options: Options) -> dict[str, Column]:
         column = recognise(name, options)
         if column is None or column.role == "path":
             continue
-        rival = found.setdefault(column.role, column)
-        if rival is column:
+        earlier = found.setdefault(column.role, column)
+        if earlier is column:
             continue
-        if rival.name == name:
+        if earlier.name == name:
             raise ValueError(f"the name {name!r} appears twice; remove one of the two")
-        if column.role not in KEYS or all(_renamed(n, options) == n for n in (name, rival.name)):
+        if column.role not in KEYS or all(_renamed(n, options) == n for n in (name, earlier.name)):
             raise ValueError(
-                f"{rival.name!r} and {name!r} both give the {column.role.replace('_', ' ')}; "
+                f"{earlier.name!r} and {name!r} both give the {column.role.replace('_', ' ')}; "
                 f"leave one out with columns={{{name!r}: None}}"
             )
         found[f"{column.role} {name}"] = column
@@ -149,7 +150,7 @@ def missing(roles: Collection[str]) -> list[str]:
 def check_columns(found: Mapping[str, Column], names: Sequence[str]) -> None:
     """Refuses a table that lacks a quantity."""
     if lacking := missing(found):
-        shown = ", ".join(map(repr, names[:20])) + ", ..." * (len(names) > 20)
+        shown = abridged([repr(name) for name in names], 20)
         raise ValueError(
             f"a table of paths needs {'; '.join(lacking)}, but it has {shown or 'nothing'}; "
             "add what it lacks, or say what its names mean with columns={'its_name': 'delay_ns'}"

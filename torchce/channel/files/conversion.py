@@ -16,7 +16,7 @@ from torchce.channel.files.nodes import choose_links
 from torchce.channel.files.options import Options
 from torchce.channel.files.rays import Rays
 from torchce.channel.files.report import Report
-from torchce.channel.files.window import least, power_shares, window_start
+from torchce.channel.files.window import greatest, least, power_shares, window_start
 from torchce.channel.paths import Paths
 from torchce.system import System
 
@@ -38,9 +38,10 @@ def rays_to_paths(
 
     path_filter = _PathFilter(rays)
     path_filter.drop(_OTHER_PAIRS, ~chosen[rays.link])
-    for it in () if options.keep_behind else views:
-        why = f"behind the {it.end.upper()}'s panel"
-        path_filter.drop(why, it.behind[path_filter.kept], facing.advice(rays, views))
+    if not options.keep_behind:
+        for view in views:
+            why = f"behind the {view.end.upper()}'s panel"
+            path_filter.drop(why, view.behind[path_filter.kept], facing.advice(rays, views))
     if not len(path_filter.kept):
         raise ValueError(f"every path lies behind a panel; {facing.advice(rays, views)}")
     _keep_window(path_filter, system.max_delay)
@@ -73,7 +74,7 @@ def rays_to_paths(
         warnings=(
             *rays.warnings,
             *node_warnings,
-            *facing.doubts(rays, views, strongest, options),
+            *facing.orientation_warnings(rays, views, strongest, options),
             *path_filter.losses(rays.link[strongest]),
         ),
         power_kept=torch.from_numpy(path_filter.power_kept()[links]),
@@ -127,16 +128,16 @@ def _keep_window(path_filter: _PathFilter, prefix: float) -> None:
 
 def _keep_strongest(path_filter: _PathFilter, count: int) -> None:
     link = path_filter.rays.link[path_filter.kept]
+    size = abs(path_filter.rays.gain[path_filter.kept])
+    by_link_then_strength = np.lexsort((-size, link))
     weak = np.empty(len(link), dtype=bool)
-    weak[np.lexsort((-abs(path_filter.rays.gain[path_filter.kept]), link))] = (
-        _columns(link) >= count
-    )
+    weak[by_link_then_strength] = _columns(link) >= count
     path_filter.drop(f"beyond the strongest {count}", weak, "raise max_paths")
 
 
 def _scaled(gain: np.ndarray, row: np.ndarray, normalize: bool, dtype: torch.dtype) -> np.ndarray:
     if normalize:
-        gain = gain / -least(row, -abs(gain))
+        gain = gain / greatest(row, abs(gain))
         gain /= np.sqrt(np.bincount(row, abs(gain) ** 2))[row]
     limit = torch.finfo(dtype)
     if not limit.tiny <= (largest := abs(gain).max()) <= limit.max:
@@ -152,7 +153,8 @@ def _columns(row: np.ndarray) -> np.ndarray:
     return np.arange(len(row)) - (counts.cumsum() - counts)[row]
 
 
-def _pad(row: np.ndarray, dtype: torch.dtype, *fields: np.ndarray) -> Paths:
+def _pad(row: np.ndarray, dtype: torch.dtype, gain: np.ndarray, *real: np.ndarray) -> Paths:
+    """Paths with a link in each `row`. `real` is the delays and the directions at both ends."""
     column = _columns(row)
     shape = (int(row[-1]) + 1, int(column.max()) + 1)
     if math.prod(shape) > limits.MAX_PATHS:
@@ -166,6 +168,6 @@ def _pad(row: np.ndarray, dtype: torch.dtype, *fields: np.ndarray) -> Paths:
         flat = torch.from_numpy(values).to(dtype)
         return flat.new_zeros(*shape, *flat.shape[1:]).index_put_(index, flat)
 
-    delay, ud, bs = (padded(field, dtype.to_real()) for field in fields[1:])
+    delay, ud, bs = (padded(field, dtype.to_real()) for field in real)
     mask = padded(np.ones(len(row), dtype=bool), torch.bool)
-    return Paths(padded(fields[0], dtype), delay, ud, bs, mask)
+    return Paths(padded(gain, dtype), delay, ud, bs, mask)

@@ -70,12 +70,12 @@ def advice(rays: Rays, views: Sequence[View]) -> str:
     return "check bs_orientation and ud_orientation, or set keep_behind=True"
 
 
-def doubts(
+def orientation_warnings(
     rays: Rays, views: Sequence[View], strongest: np.ndarray, options: Options
 ) -> Iterator[str]:
     """Warnings of an array that is turned twice, or that looks away from most links."""
-    for it in views if rays.local_angles else ():
-        if it.turned:
+    for it in views:
+        if rays.local_angles and it.turned:
             yield (
                 f"its angles are already in each array's own frame, and {it.end}_orientation "
                 "turned them again; leave it out unless the ray tracer's array faced +x"

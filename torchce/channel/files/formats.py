@@ -14,6 +14,7 @@ from torchce.channel.files.rays import Rays
 from torchce.channel.files.text import delimited
 from torchce.channel.files.text.decoding import Text
 from torchce.channel.files.tracers import deepmimo, nist, sionna
+from torchce.checks import abridged
 
 # More lines than the paths of any one link, so that the first `<ue>` is among them.
 _LOOK_AHEAD = 10_000
@@ -48,7 +49,7 @@ def read_folder(folder: Path, options: Options) -> Rays:
     raise ValueError(
         "this folder is neither a DeepMIMO v4 scenario, with files such as "
         "power_t001_tx000_r000.npz, nor NIST Q-D output; give one file. It holds "
-        + (", ".join(held[:8]) + ", ..." * (len(held) > 8) or "nothing")
+        + (abridged(held, 8) or "nothing")
     )
 
 

@@ -20,6 +20,7 @@ def merge(fingerprints: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
     """Numbers the groups from 0, after joining those in which two links share a fingerprint."""
     count = len(fingerprints)
     groups = np.arange(count) if groups is None else number(groups)
+    # A graph with a node for each group and each fingerprint, in which every link is an edge.
     edges = coo_array((np.ones(count), (groups, count + number(fingerprints))), (2 * count,) * 2)
     return number(connected_components(edges, directed=False)[1][groups])
 

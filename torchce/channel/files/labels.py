@@ -52,12 +52,14 @@ def read_labels(name: str, values: np.ndarray) -> Labels:
     code = np.fromiter((codes.setdefault(v, len(codes)) for v in values.tolist()), int, len(values))
     spelled = [spell(label) for label in codes]
     first: dict[str, Any] = {}
-    warnings = [
-        f"{name} holds both {first[text]!a} and {label!a}, which were read as one label; if they "
-        "are two, rename one"
-        for label, text in zip(codes, spelled, strict=True)
-        if first.setdefault(text, label) != label
-    ]
+    warnings: tuple[str, ...] = ()
+    for label, text in zip(codes, spelled, strict=True):
+        earlier = first.setdefault(text, label)
+        if earlier != label and not warnings:
+            warnings = (
+                f"{name} holds both {earlier!a} and {label!a}, which were read as one label; if "
+                "they are two, rename one",
+            )
     ordered = sorted(first, key=lambda at: (0, Decimal(at)) if _NUMBER.fullmatch(at) else (1, 0))
     position = {text: index for index, text in enumerate(ordered)}
-    return Labels(np.array([position[at] for at in spelled], int)[code], ordered, (*warnings[:1],))
+    return Labels(np.array([position[at] for at in spelled], int)[code], ordered, warnings)

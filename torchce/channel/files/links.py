@@ -52,14 +52,16 @@ def separate(link: np.ndarray, unread: Mapping[str, np.ndarray], keyed: bool) ->
     names, as_links = " and ".join(map(repr, suspects)), dict.fromkeys(suspects, "link")
     choice = f"set columns={as_links} if so, or columns={dict.fromkeys(suspects)} if not"
     if suspects and counters and _counts_paths(path, finer):
-        doubt = f"paths count anew where {names} changes, so it was taken to tell links apart"
-        return Links(finer, (f"{doubt}; {choice}",))
+        message = f"paths count anew where {names} changes, so it was taken to tell links apart"
+        return Links(finer, (f"{message}; {choice}",))
     if suspects:
-        doubt = f"rows that differ in {names} were read as one link, though they may be several"
-        return Links(link, (f"{doubt}; {choice}",))
+        message = f"rows that differ in {names} were read as one link, though they may be several"
+        return Links(link, (f"{message}; {choice}",))
     if counters and _count(link, path) < rows:
-        doubt = f"{counters[0]!r} repeats within one link, which may be several"
-        return Links(link, (f"{doubt}; name what tells them apart, as in columns={{'x': 'link'}}",))
+        message = f"{counters[0]!r} repeats within one link, which may be several"
+        return Links(
+            link, (f"{message}; name what tells them apart, as in columns={{'x': 'link'}}",)
+        )
     return Links(link)
 
 

@@ -6,6 +6,7 @@ from torchce.channel.files.groups import node_pairs
 from torchce.channel.files.labels import spell
 from torchce.channel.files.options import Options
 from torchce.channel.files.rays import Rays
+from torchce.checks import abridged
 
 
 def choose_links(rays: Rays, options: Options) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -13,7 +14,7 @@ def choose_links(rays: Rays, options: Options) -> tuple[np.ndarray, tuple[str, .
     everything = np.ones(rays.links, dtype=bool)
     if rays.nodes is None:
         unused = f"bs_nodes had no effect, as this file ({rays.format}) names no pairs of nodes"
-        return everything, (unused,) * (options.bs_nodes is not None)
+        return everything, (() if options.bs_nodes is None else (unused,))
     bs, ud = rays.nodes.T if options.transmitter == "bs" else rays.nodes.T[::-1]
     # No node is linked to itself, so a file with such a link numbers BSs and users apart.
     numbered_apart = bool((bs == ud).any())
@@ -47,4 +48,4 @@ def choose_links(rays: Rays, options: Options) -> tuple[np.ndarray, tuple[str, .
 
 def _listed(nodes: np.ndarray) -> str:
     names = list(dict.fromkeys(nodes.ravel().tolist()))
-    return ", ".join(names[:8]) + ", ..." * (len(names) > 8)
+    return abridged(names, 8)

@@ -7,7 +7,7 @@ from numbers import Integral
 import numpy as np
 
 from torchce.channel.files.geometry import Orientation
-from torchce.checks import check_choice, check_integer
+from torchce.checks import check_boolean, check_choice, check_integer
 
 UNITS = {
     "angle_unit": ("deg", "rad"),
@@ -52,8 +52,7 @@ class Options:
         check_choice("transmitter", self.transmitter, ("bs", "ud"))
         check_choice("elevation_from", self.elevation_from, ("horizon", "zenith"))
         for name in ("keep_behind", "normalize"):
-            if not isinstance(getattr(self, name), bool):
-                raise ValueError(f"{name} must be True or False, got {getattr(self, name)!r}")
+            check_boolean(name, getattr(self, name))
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) is not None:
                 value = value.lower() if isinstance(value, str) else value

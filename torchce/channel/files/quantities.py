@@ -57,7 +57,7 @@ class Quantities:
             hint = f"if 0 is {level}, set elevation_from={other!r}"
         return azimuth, replace(tilt, zenith=zenith, advice=f"{hint}, or else {tilt.advice}")
 
-    def doubts(self, rays: Rays) -> Iterator[str]:
+    def unit_warnings(self, rays: Rays) -> Iterator[str]:
         """Warnings of values that are possible in their units, but far likelier in others."""
         angles = [*self.direction("tx"), *self.direction("rx")]
         if len(rays.link) > 3 and all(

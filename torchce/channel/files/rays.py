@@ -61,7 +61,9 @@ class Rays:
 
     def first_by(self, key: np.ndarray) -> np.ndarray:
         """For each link that has paths, the index of its path with the least `key`."""
-        return np.lexsort((key, self.link))[np.flatnonzero(np.diff(self.link, prepend=-1))]
+        by_link_then_key = np.lexsort((key, self.link))
+        link_starts = np.flatnonzero(np.diff(self.link, prepend=-1))
+        return by_link_then_key[link_starts]
 
 
 def join(parts: Sequence[Rays]) -> Rays:

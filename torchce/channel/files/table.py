@@ -61,13 +61,13 @@ def table_rays(table: Table, options: Options) -> Rays:
         for name in table.unread
         if "phase" in name.lower() and not np.iscomplexobj(gain.values)
     )
-    return rays.warning(*spellings, *phases, *quantities.doubts(rays))
+    return rays.warning(*spellings, *phases, *quantities.unit_warnings(rays))
 
 
 def not_read(names: Iterable[str]) -> tuple[str, ...]:
     """A note of the columns that have no role."""
     listed = ", ".join(repr(name) for name in names if not numbers_paths(name))
-    return (f"not read: {listed}",) * bool(listed)
+    return (f"not read: {listed}",) if listed else ()
 
 
 def _number_links(
@@ -84,8 +84,9 @@ def _number_links(
     if (found.link != link[exists]).any():
         link = np.zeros_like(link)
         link[exists] = found.link
-    whole = not keys and not link.any()
-    return link, ("no column numbers the links, so all paths are one link",) * whole, found.warnings
+    if not keys and not link.any():
+        return link, ("no column numbers the links, so all paths are one link",), found.warnings
+    return link, (), found.warnings
 
 
 def _relate(

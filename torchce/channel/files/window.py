@@ -27,7 +27,7 @@ def window_start(
     key, total = key[order], np.concatenate([[0], np.cumsum(power[poor][order])])
     kept = total[np.searchsorted(key, key + 1j * length, "right")] - total[:-1]
     owner = link[poor][order]
-    best = kept >= -least(owner, -kept) - 1e-9
+    best = kept >= greatest(owner, kept) - 1e-9
     start[np.flatnonzero(poor)[order]] = least(owner, np.where(best, key.imag, math.inf))
     return start
 
@@ -36,7 +36,7 @@ def power_shares(link: np.ndarray, gain: np.ndarray) -> np.ndarray:
     """Each path's share of the power of its link."""
     # Dividing by the largest gain first keeps the squares from underflowing.
     size = abs(gain)
-    power = (size / -least(link, -size)) ** 2
+    power = (size / greatest(link, size)) ** 2
     return power / np.bincount(link, power)[link]
 
 
@@ -45,3 +45,8 @@ def least(link: np.ndarray, values: np.ndarray) -> np.ndarray:
     lowest = np.full(link.max(initial=0) + 1, math.inf)
     np.minimum.at(lowest, link, values)
     return lowest[link]
+
+
+def greatest(link: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each path, the greatest value among the paths of its link."""
+    return -least(link, -values)

@@ -48,9 +48,9 @@ def read_array_table(
     }
     others = unread(names, found, options)
     table = _arrange(Table(format, found, values), options.link_axis, matlab)
-    columns, doubts = _unread_columns([named[name] for name in others], table.values["delay"])
+    columns, messages = _unread_columns([named[name] for name in others], table.values["delay"])
     rays = table_rays(replace(table, unread=columns), options)
-    rays = rays.noting(*not_read(others)).warning(*doubts)
+    rays = rays.noting(*not_read(others)).warning(*messages)
     if options.link_axis is None and _seems_transposed(table):
         rays = rays.warning(
             f"{_described(table)} and was read as [links, paths], but its padding ends its "
@@ -148,14 +148,16 @@ def _unread_columns(
     variables: Sequence[Variable], delay: np.ndarray
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """Those variables that have a value for each row, and warnings of any that cannot be read."""
-    columns, doubts = {}, []
-    for it in variables if delay.ndim == 1 else ():
+    if delay.ndim != 1:
+        return {}, []
+    columns, messages = {}, []
+    for it in variables:
         if math.prod(it.shape) == delay.size or (it.fault and names_runs(it.name)):
             try:
                 columns[it.name] = it.read("biufcUS").reshape(delay.size)
             except ValueError as error:
-                doubts.append(f"links that differ only in {it.name!r} are merged, as {error}")
-    return columns, doubts
+                messages.append(f"links that differ only in {it.name!r} are merged, as {error}")
+    return columns, messages
 
 
 def _seems_transposed(table: Table) -> bool:

@@ -23,9 +23,9 @@ def one_table(variables: Sequence[Variable], options: Options) -> list[Variable]
         return list(variables)
     # The outermost table is the file's own.
     home = min(whole, key=_depth)
-    if len(rivals := [name for name in whole if _depth(name) == _depth(home)]) > 1:
+    if len(tied := [name for name in whole if _depth(name) == _depth(home)]) > 1:
         raise ValueError(
-            f"the structs or groups {rivals[0]!r} and {rivals[1]!r} each hold a table of paths; "
+            f"the structs or groups {tied[0]!r} and {tied[1]!r} each hold a table of paths; "
             "save one alone, or pass its arrays as a dict"
         )
     fields, names = structs[home], {it.name for it in variables if it.struct == home}

@@ -50,7 +50,9 @@ def read_scenario(source: Path) -> Rays:
         everything = [item for at in _snapshots(source) for item in sorted(_pairs(at).items())]
         # As in `deepmimo.load`, links between base stations are left out.
         pairs = [item for item in everything if item[0][2] not in stations] or everything
-        notes = ["links between base stations were not read"] * (len(pairs) < len(everything))
+        notes = (
+            ["links between base stations were not read"] if len(pairs) < len(everything) else []
+        )
     total = 0
     for pair, files in pairs:
         for field in FIELDS:

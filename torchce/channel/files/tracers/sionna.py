@@ -82,9 +82,10 @@ def _read_axes(arrays: dict[str, np.ndarray], options: Options) -> tuple[Rays, b
     pair = not batched and a.dtype.kind != "c" and a.ndim == 6 and len(a) == 2
     if pair:
         arrays["a"] = a[0] + 1j * a[1]
-    for name in arrays.keys() - {*POSES} if batched else ():
-        shape = arrays[name].shape
-        arrays[name] = arrays[name].reshape(math.prod(shape[:2]), *shape[2:])
+    if batched:
+        for name in arrays.keys() - {*POSES}:
+            shape = arrays[name].shape
+            arrays[name] = arrays[name].reshape(math.prod(shape[:2]), *shape[2:])
     rays, shape = _by_link(_EXPORT, arrays, 0, 0, options), arrays["a"].shape
     if len(shape) >= 5 and shape[1] * shape[3] > 1:
         rays = rays.noting("gains are those between the first antennas in the file")
