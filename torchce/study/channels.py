@@ -50,7 +50,8 @@ class Channels:
         self._links: Paths | Tensor
         if config.file is None:
             used = ["model", *options_of(_MODELS[config.model]), *options_of(impair)]
-            used += ["cdl"] * (config.model == "cdl")
+            if config.model == "cdl":
+                used.append("cdl")
             self._refuse_others(used, f"channel.model={config.model} without a channel.file")
             return
         used = ["file", "validation_share", "test_share", "split_seed", "turn_arrays"]
@@ -121,6 +122,12 @@ class Channels:
             )
         return self.splits[split]
 
+    def mean_paths(self, split: str) -> float | None:
+        """The mean number of paths of a split's links; `None` unless a file gave paths."""
+        if not isinstance(self.stored, Paths):
+            return None
+        return round(float(self.stored.num_paths[self.links(split)].double().mean()), 2)
+
     @property
     def stored(self) -> Paths | Tensor | None:
         """Every link that was kept of a file."""
@@ -159,11 +166,13 @@ def _with_power_warning(report: Report, links: Paths | Tensor) -> Report:
     else:
         power = torch.stack([link.abs().double().square().mean() for link in links])
     level = 10 * math.log10(max(float(power.mean()), 1e-300))
+    if abs(level) <= 10:
+        return report
     warning = (
         f"the links' mean power is {level:.0f} dB, but snr_db assumes 0 dB; set "
         "channel.normalize=true, or allow for it in snr_db"
     )
-    return replace(report, warnings=report.warnings + (warning,) * (abs(level) > 10))
+    return replace(report, warnings=(*report.warnings, warning))
 
 
 def true_count(channel: Batch, system: System) -> Tensor:

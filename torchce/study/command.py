@@ -37,7 +37,7 @@ from torchce import __version__
 from torchce.checks import check_choice
 from torchce.study import jobs
 from torchce.study.cluster import batch_job, sweep_folder
-from torchce.study.mistakes import briefly
+from torchce.study.mistakes import short_errors
 from torchce.study.seeds import seed_for
 
 _STAMP, _GPUS = "TORCHCE_STAMP", "CUDA_VISIBLE_DEVICES"
@@ -95,25 +95,25 @@ class Command:
                 config.out = HydraConfig.get().runtime.output_dir
                 jobs.mark_job(Path(config.out), Path(sweep))
                 _restore_gpus(gpus)
-                self.job(self.settle(config, arguments))
+                self.job(self.validate(config, arguments))
             else:
                 # Past this point Hydra would add lines of its own to the message.
-                with briefly():
-                    self.job(self.settle(config, arguments))
+                with short_errors():
+                    self.job(self.validate(config, arguments))
 
         if "--version" in sys.argv:
             print(f"torchce {__version__}")
             return
         sys.argv[1:] = _for_hydra(self.rewrite(sys.argv[1:]))
-        with env_override({_STAMP: _stamp(), "HYDRA_FULL_ERROR": "1"}), briefly(), jobs.HELD:
+        with env_override({_STAMP: _stamp(), "HYDRA_FULL_ERROR": "1"}), short_errors(), jobs.HELD:
             hydra.main(str(config_folder() / self.name), "config", "1.3")(task)()
 
     def compose(self, overrides: Sequence[str] = ()) -> Any:
         """The config that these command-line arguments give, as an instance of the schema."""
         with hydra.initialize_config_dir(str(config_folder() / self.name), version_base="1.3"):
-            return self.settle(hydra.compose("config", self.rewrite(overrides)), overrides)
+            return self.validate(hydra.compose("config", self.rewrite(overrides)), overrides)
 
-    def settle(self, config: DictConfig, arguments: Sequence[str]) -> Any:
+    def validate(self, config: DictConfig, arguments: Sequence[str]) -> Any:
         """Checks every key against the schema again, since `+key=value` gets past Hydra."""
         plain = OmegaConf.to_container(self.complete(config, arguments), resolve=True)
         # A built-in scheme that was replaced must not come back as a default.
@@ -127,7 +127,8 @@ def _restore_gpus(visible: str | None) -> None:
     launcher = HydraConfig.get().launcher
     if launcher._target_.endswith(".LocalLauncher") and launcher.gpus_per_node is None:
         os.environ.pop(_GPUS, None)
-        os.environ.update({} if visible is None else {_GPUS: visible})
+        if visible is not None:
+            os.environ[_GPUS] = visible
 
 
 def _for_hydra(arguments: Sequence[str]) -> list[str]:

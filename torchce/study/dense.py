@@ -19,7 +19,7 @@ from torchce.channel.files.groups import number
 from torchce.channel.files.options import Options
 from torchce.channel.files.report import naming
 from torchce.channel.layout import convert_dense
-from torchce.channel.layout_checks import layout_doubts
+from torchce.channel.layout_checks import layout_warnings
 from torchce.study.schema import ChannelConfig
 from torchce.system import System
 
@@ -51,7 +51,7 @@ def dense_name(config: ChannelConfig) -> str | None:
         roles = {column.role for name in shapes if (column := recognise(name, Options()))}
         if fitting and missing(roles):
             keys = " or ".join(f"channel.dense={name}" for name in fitting)
-            table = f"; as a table of paths it lacks {'; '.join(missing(roles))}" * bool(roles)
+            table = f"; as a table of paths it lacks {'; '.join(missing(roles))}" if roles else ""
             raise ValueError(f"if it holds dense channels, name their array with {keys}{table}")
     return None
 
@@ -80,7 +80,8 @@ def read_dense(
     if not len(links):
         raise ValueError(f"{file}: every entry of {name} is 0")
     digests = [hashlib.sha256(dense[link].numpy().data).hexdigest() for link in links]
-    doubts = layout_doubts(dense, system)
+    messages = layout_warnings(dense, system)
+    scaled = "each link is scaled to a mean power of 1 an entry"
     report = _DenseReport(
         source=file,
         format="dense channels",
@@ -89,8 +90,8 @@ def read_dense(
         links=links,
         groups=torch.from_numpy(number(np.array(digests))),
         dropped_links={"with no power": len(dense) - len(links)},
-        notes=("each link is scaled to a mean power of 1 an entry",) * options["normalize"],
-        warnings=tuple(f"{doubt} (keys under channel)" for doubt in doubts),
+        notes=(scaled,) if options["normalize"] else (),
+        warnings=tuple(f"{message} (keys under channel)" for message in messages),
     )
     return (dense if len(links) == len(dense) else dense[links]).to(dtype), report
 

@@ -4,7 +4,7 @@ from torchce.checks import check_choice
 from torchce.study.command import Command
 from torchce.study.evaluation.beams import run_beams
 from torchce.study.evaluation.complexity import run_complexity
-from torchce.study.evaluation.config import EvaluateConfig, yield_names
+from torchce.study.evaluation.config import EvaluateConfig, drop_shadowed_schemes
 from torchce.study.evaluation.merge import run_merge
 from torchce.study.evaluation.report import X_AXES
 from torchce.study.evaluation.sweep import run_sweep
@@ -31,7 +31,7 @@ def evaluate(config: EvaluateConfig) -> list[Row]:
     return _STUDIES[config.study](config)
 
 
-COMMAND = Command("evaluate", EvaluateConfig, evaluate, yield_names, with_run)
+COMMAND = Command("evaluate", EvaluateConfig, evaluate, drop_shadowed_schemes, with_run)
 
 
 def main() -> None:

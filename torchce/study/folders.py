@@ -143,7 +143,7 @@ def final(path: str | Path) -> Path:
 def how_to_carry_on(out: str | Path, overwrite: bool, *keys: str) -> str:
     """What to change in a stopped command. A sweep's job is carried on by repeating the sweep."""
     arguments = " ".join([f"out={final(sweep_folder() or out)}", *keys])
-    return f"carry on with {arguments}" + " and without overwrite" * overwrite
+    return f"carry on with {arguments}" + (" and without overwrite" if overwrite else "")
 
 
 def _describe(folder: Path) -> str | None:

@@ -26,7 +26,7 @@ from torchce.study.folders import (
     how_to_carry_on,
 )
 from torchce.study.lock import locked
-from torchce.study.mistakes import briefly
+from torchce.study.mistakes import short_errors
 
 _SWEEP_RECORD = "multirun.yaml"
 # Holds a job's place in its sweep, which tells it from any other run below the sweep's folder.
@@ -43,7 +43,7 @@ class ClaimSweep(Callback):
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         """Points the jobs to the folder to work in."""
-        with briefly():  # Hydra would turn an error into a warning, and go on.
+        with short_errors():  # Hydra would turn an error into a warning, and go on.
             kind = next(kind for kind in KINDS if kind.key in config)
             out, launcher = Path(config.hydra.sweep.dir).expanduser(), config.hydra.launcher
             if launcher._target_.endswith("SlurmLauncher") and not shutil.which("sbatch"):
@@ -60,7 +60,8 @@ class ClaimSweep(Callback):
             if "submitit_folder" in launcher:
                 HELD.enter_context(_announcing_jobs(_pin_logs(config, out)))
             _pin_folder(config, folder)
-        advice = how_to_carry_on(out, config.overwrite, *["resume=true"] * (kind is TRAINING))
+        keys = ["resume=true"] if kind is TRAINING else []
+        advice = how_to_carry_on(out, config.overwrite, *keys)
         print(f"Launching the jobs. If interrupted, {advice}", flush=True)
 
 

@@ -29,7 +29,7 @@ class ReportedElsewhere(Exception):
 
 
 @contextmanager
-def briefly() -> Iterator[None]:
+def short_errors() -> Iterator[None]:
     """Ends the process with a short message at a user's mistake, unless `TORCHCE_TRACEBACK=1`."""
     try:
         yield
@@ -49,9 +49,10 @@ def briefly() -> Iterator[None]:
 def _explain(error: Exception) -> str | None:
     """`None` for a fault in code, which needs its traceback."""
     if isinstance(error, MemoryError | torch.OutOfMemoryError) or "allocate memory" in str(error):
+        first_line = str(error).strip().partition("\n")[0]
         return (
             "out of memory; lower batch_size, num_paths, workers or the sizes in system.* "
-            f"({str(error).strip().partition(chr(10))[0] or 'MemoryError'})"
+            f"({first_line or 'MemoryError'})"
         )
     if type(error).__module__.startswith("submitit."):
         return f"the launcher failed: {str(error).strip()}"

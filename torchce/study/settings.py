@@ -33,8 +33,8 @@ def listed(name: str, value: Any, *, required: bool = True) -> list:
     return list(dict.fromkeys(values))
 
 
-def spelt(value: Any) -> str:
+def as_argument(value: Any) -> str:
     """A value as the command line takes it."""
     if isinstance(value, tuple | list):
-        return f"[{','.join(map(spelt, value))}]"
+        return f"[{','.join(map(as_argument, value))}]"
     return "null" if value is None else str(value)

@@ -4,19 +4,19 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchce.study.command import Command
 from torchce.study.limits import check_sizes
-from torchce.study.training.command_config import TrainCommandConfig, open_baselines
+from torchce.study.training.config import TrainConfig, declare_new_baselines
 
 
 def _sector(file: str | None, sector_deg: float, *, _root_: DictConfig) -> float:
     """An experiment's sector gives way to a file or a CDL model, which have their own angles."""
     has_sector = file is None and _root_.channel.model != "cdl"
-    return sector_deg if has_sector else TrainCommandConfig().channel.sector_deg
+    return sector_deg if has_sector else TrainConfig().channel.sector_deg
 
 
 OmegaConf.register_new_resolver("torchce_sector", _sector, replace=True)
 
 
-def train(config: TrainCommandConfig) -> None:
+def train(config: TrainConfig) -> None:
     """Trains a scheme, and compares the result with fixed ones."""
     check_sizes(config)
     # Lightning takes seconds to import, which `--help` and a misspelt key need not wait for.
@@ -25,7 +25,7 @@ def train(config: TrainCommandConfig) -> None:
     run(config)
 
 
-COMMAND = Command("train", TrainCommandConfig, train, open_baselines)
+COMMAND = Command("train", TrainConfig, train, declare_new_baselines)
 
 
 def main() -> None:

@@ -1,7 +1,5 @@
 """The beam patterns of the UD's analog precoders (Fig. 4)."""
 
-from dataclasses import asdict
-
 import torch
 from torch import Tensor
 
@@ -10,13 +8,11 @@ from torchce.channel.steering import angles_to_direction, array_response
 from torchce.draw import Draw
 from torchce.radio.precoders import MultiBeamPrecoder, RandomPrecoder
 from torchce.study.evaluation.config import EvaluateConfig
-from torchce.study.evaluation.figures import new_figure, save
+from torchce.study.evaluation.figures import new_figure
 from torchce.study.evaluation.plan import chosen_counts, chosen_sizes
-from torchce.study.evaluation.record import new_folder, write_record
-from torchce.study.folders import final
+from torchce.study.evaluation.report import report_study
 from torchce.study.schema import build_system
-from torchce.study.scoring.results import RESULTS, Row, write_results
-from torchce.study.scoring.tables import table
+from torchce.study.scoring.results import Row
 from torchce.study.seeds import generator_for
 from torchce.system import End
 
@@ -77,10 +73,5 @@ def run_beams(config: EvaluateConfig) -> list[Row]:
         axes.set(title=panel, xlabel="Azimuth (deg)", xticks=ticks, yticks=ticks)
     everywhere[0].set_ylabel("Elevation (deg)")
     figure.colorbar(image, ax=everywhere, label="Gain (dBi)", shrink=0.8)
-    with new_folder(config) as folder:
-        write_record(asdict(config), folder)
-        write_results(folder / RESULTS, rows)
-        files = save(figure, folder, "beams")
-    print(table([row for row in rows if row["path"]]))
-    print(f"\nWrote {', '.join([RESULTS, *files])} in {final(folder)}")
+    report_study(config, rows, [row for row in rows if row["path"]], figure)
     return rows

@@ -7,13 +7,11 @@ from torchce.checks import check_integer
 from torchce.metrics.complexity import closed_loop_cost, omp_cost, swomp_cost
 from torchce.receivers.esprit.needs import downlink_problem, uplink_problem
 from torchce.study.evaluation.config import EvaluateConfig
-from torchce.study.evaluation.figures import LEGEND, literal, new_figure, save, styles
+from torchce.study.evaluation.figures import LEGEND, literal, new_figure, styles
 from torchce.study.evaluation.plan import chosen_counts, chosen_sizes
-from torchce.study.evaluation.record import new_folder, write_record
-from torchce.study.folders import final
+from torchce.study.evaluation.report import report_study
 from torchce.study.schema import build_system
-from torchce.study.scoring.results import RESULTS, Row, write_results
-from torchce.study.scoring.tables import table
+from torchce.study.scoring.results import Row
 from torchce.system import System
 
 _COSTS = {"closed_loop": closed_loop_cost, "swomp": swomp_cost, "omp": omp_cost}
@@ -37,13 +35,13 @@ def run_complexity(config: EvaluateConfig) -> list[Row]:
             columns = ("overhead", "operations", "storage", "feedback_bits")
             rows.append({"panel": panel} | point | {key: getattr(cost, key) for key in columns})
 
-    figure, looks = new_figure(7.4, 3.6), styles(_COSTS)
+    figure, curve_styles = new_figure(7.4, 3.6), styles(_COSTS)
     left, right = figure.subplots(1, 2, sharey=True)
     for axes, panel in ((left, "num_paths"), (right, "bs_antennas")):
-        for name, look in looks.items():
+        for name, style in curve_styles.items():
             curve = [row for row in rows if (row["panel"], row["estimator"]) == (panel, name)]
             x, y = ([row[key] for row in curve] for key in (panel, "operations"))
-            axes.semilogy(x, y, label=literal(config.schemes[name].label or name), **look)
+            axes.semilogy(x, y, label=literal(config.schemes[name].label or name), **style)
         axes.grid(alpha=0.3)
         axes.xaxis.get_major_locator().set_params(integer=True)
     left.set(xlabel="Number of paths $L$", ylabel="Operations")
@@ -51,10 +49,5 @@ def run_complexity(config: EvaluateConfig) -> list[Row]:
     right.set_xlabel("Antennas at each end")
     right.set_title(f"$L$ = {fixed}, {system.overhead} symbols", fontsize=10)
     figure.legend(handles=left.lines, ncols=3, **LEGEND)
-    with new_folder(config) as folder:
-        write_record(asdict(config), folder)
-        write_results(folder / RESULTS, rows)
-        files = save(figure, folder, "complexity")
-    print(table(rows))
-    print(f"\nWrote {', '.join([RESULTS, *files])} in {final(folder)}")
+    report_study(config, rows, rows, figure)
     return rows

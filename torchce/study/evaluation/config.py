@@ -60,14 +60,14 @@ class EvaluateConfig(CommandConfig):
             self.schemes |= typed.schemes
 
 
-def yield_names(arguments: Sequence[str]) -> list[str]:
+def drop_shadowed_schemes(arguments: Sequence[str]) -> list[str]:
     """Lets a user's scheme take a built-in one's name, as in `+schemes.ls.design.solver=ls`."""
-    freed = []
+    removals = []
     for name, scheme in built_in_schemes().items():
         # Each of these could not be added to the built-in scheme.
         clashes = [r"design\.", r"model\._target_="] if scheme.model else []
         clashes += [rf"parts\.{part}\._target_=" for part in scheme.parts]
         patterns = [rf"\+schemes\.{name}\.{clash}" for clash in clashes]
         if any(re.match(pattern, each) for pattern in patterns for each in arguments):
-            freed.append(f"~schemes.{name}")
-    return [*(each for each in freed if each not in arguments), *arguments]
+            removals.append(f"~schemes.{name}")
+    return [*(each for each in removals if each not in arguments), *arguments]

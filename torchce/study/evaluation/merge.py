@@ -13,9 +13,9 @@ from torchce.study.evaluation.record import FREE, new_folder, read_settings
 from torchce.study.evaluation.report import report
 from torchce.study.folders import EVALUATION, RECORD, check_folder, final
 from torchce.study.jobs import job_folders
-from torchce.study.mistakes import briefly
+from torchce.study.mistakes import short_errors
 from torchce.study.scoring.results import RESULTS, Row, read_results, write_results
-from torchce.study.settings import Settings, listed, spelt
+from torchce.study.settings import Settings, as_argument, listed
 
 # Keys whose values the rows already tell apart.
 _AXES = ("estimators", "add", "snr_db", "num_paths", "cases", "metrics", "contents")
@@ -48,7 +48,9 @@ def merged(folders: Sequence[Path]) -> tuple[list[Row], list[str]]:
     differing = {key for key in _differing(records) if key.partition(".")[0] not in ignored}
     rows: dict[Point, Row] = {}
     for folder, record in zip(folders, records, strict=True):
-        words = [f"{k.split('.')[-1]}={spelt(v)}" for k, v in record.items() if k in differing]
+        words = [
+            f"{k.split('.')[-1]}={as_argument(v)}" for k, v in record.items() if k in differing
+        ]
         for row in read_results(folder / RESULTS):
             case = ", ".join(filter(None, [point_of(row).case, *words]))
             row = row | {"case": case}
@@ -66,7 +68,7 @@ class MergeJobs(Callback):
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         """Writes the merged results."""
         folder = Path(config.hydra.sweep.dir)
-        with briefly():
+        with short_errors():
             if not _jobs(folder):
                 print(f"The jobs wrote outside {final(folder)}; merge=[DIR,DIR] joins them")
             if jobs := [job for job in _jobs(folder) if read_settings(job)["study"] == "sweep"]:
@@ -81,8 +83,13 @@ def _jobs(folder: Path) -> list[Path]:
 
 def _differing(records: Sequence[Settings]) -> set[str]:
     """The keys that have more than one value among the records that have them."""
-    first = {key: value for record in reversed(records) for key, value in record.items()}
-    return {key for record in records for key, value in record.items() if value != first[key]}
+    first: Settings = {}
+    differing = set()
+    for record in records:
+        for key, value in record.items():
+            if value != first.setdefault(key, value):
+                differing.add(key)
+    return differing
 
 
 def _disagree(one: Row, other: Row) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 
 from torchce.study.evaluation.figures import LEGEND, literal, new_figure, save, styles
 from torchce.study.scoring.quantities import Quantity, shown_statistics
-from torchce.study.scoring.results import Row
+from torchce.study.scoring.results import Row, footnotes
 
 AXIS_TITLES = {"snr_db": "SNR (dB)", "num_paths": "Number of paths $L$"}
 _MOST_COLUMNS = 4
@@ -22,8 +22,9 @@ def plot_metric(rows: Sequence[Row], metric: str, x_axis: str, folder: Path) -> 
     if not views:
         return []
     rows = [row for row in rows if any(row.get(q.columns(s)[0]) is not None for q, s in views)]
+    estimators, cases = {row["estimator"] for row in rows}, {row["case"] for row in rows}
     # With one estimator, it is the cases that are being compared.
-    by_case = len({row["estimator"] for row in rows}) == 1 < len({row["case"] for row in rows})
+    by_case = len(estimators) == 1 and len(cases) > 1
     key, label = ("case", "case") if by_case else ("estimator", "label")
     snrs = sorted({row["snr_db"] for row in rows})
     paired = snrs if x_axis == "num_paths" and len(snrs) == 2 else []
@@ -32,7 +33,7 @@ def plot_metric(rows: Sequence[Row], metric: str, x_axis: str, folder: Path) -> 
         dashed = bool(paired) and row["snr_db"] == paired[0]
         panels[_title(row, x_axis, by_case, bool(paired))][row[key], dashed].append(row)
     titles = list(dict.fromkeys(_title(row, x_axis, by_case, bool(paired)) for row in rows))
-    looks = styles(row[key] for row in rows)
+    curve_styles = styles(row[key] for row in rows)
 
     # A single panel has its mean and median side by side.
     cells = [(view, title) for view in views for title in titles]
@@ -45,15 +46,15 @@ def plot_metric(rows: Sequence[Row], metric: str, x_axis: str, folder: Path) -> 
         first.setdefault(quantity.name, axes)
         place = _places(axes, rows, x_axis)
         for (name, dashed), curve in panels[title].items():
-            look = looks[name] | (_SECOND if dashed else {})
-            _draw(axes, [place[row[x_axis]] for row in curve], curve, quantity, statistic, look)
+            style = curve_styles[name] | (_SECOND if dashed else {})
+            _draw(axes, [place[row[x_axis]] for row in curve], curve, quantity, statistic, style)
         _label(axes, quantity, statistic, title, x_axis)
 
     names = {row[key]: literal(row.get(label) or row[key]) for row in rows}
-    entries = [(looks[name], text) for name, text in names.items()]
-    for snr, look in zip(paired, (_SECOND, {}), strict=False):
-        entries.append(({"color": "0.3", "marker": "o", "markersize": 4.5} | look, f"{snr:g} dB"))
-    handles = [axes.plot([], [], **look)[0] for look, _ in entries]
+    entries = [(curve_styles[name], text) for name, text in names.items()]
+    for snr, style in zip(paired, (_SECOND, {}), strict=False):
+        entries.append(({"color": "0.3", "marker": "o", "markersize": 4.5} | style, f"{snr:g} dB"))
+    handles = [axes.plot([], [], **style)[0] for style, _ in entries]
     texts = [text for _, text in entries]
     across = max(1, 56 * columns // (max(map(len, texts)) + 8))
     figure.legend(handles, texts, ncols=across, **LEGEND)
@@ -76,6 +77,7 @@ def _places(axes: Any, rows: Sequence[Row], x_axis: str) -> dict[float, float]:
     finite = [value for value in values if math.isfinite(value)] or [0]
     place = {value: value for value in finite}
     place[math.inf] = finite[-1] + max((finite[-1] - finite[0]) / 4, 1)
+    # At most ten ticks, counted back from the last value.
     ticks = values[:: -math.ceil(len(values) / 10)]
     texts = [f"{tick:g}".replace("inf", "∞").replace("-", "\N{MINUS SIGN}") for tick in ticks]
     axes.set_xticks([place[tick] for tick in ticks], texts)
@@ -83,17 +85,17 @@ def _places(axes: Any, rows: Sequence[Row], x_axis: str) -> dict[float, float]:
 
 
 def _draw(
-    axes: Any, x: list[float], curve: list[Row], quantity: Quantity, statistic: str, look: dict
+    axes: Any, x: list[float], curve: list[Row], quantity: Quantity, statistic: str, style: dict
 ) -> None:
     value, low, high = (
         [math.nan if row.get(column) is None else row[column] for row in curve]
         for column in quantity.columns(statistic)
     )
-    axes.plot(x, value, **look)
+    axes.plot(x, value, **style)
     if len(x) > 1:
-        axes.fill_between(x, low, high, color=look["color"], alpha=0.15, linewidth=0)
+        axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
     else:
-        axes.vlines(x, low, high, color=look["color"], alpha=0.4, linewidth=3)
+        axes.vlines(x, low, high, color=style["color"], alpha=0.4, linewidth=3)
 
 
 def _label(axes: Any, quantity: Quantity, statistic: str, title: str, x_axis: str) -> None:
@@ -110,8 +112,7 @@ def _label(axes: Any, quantity: Quantity, statistic: str, title: str, x_axis: st
 
 def _footnote(rows: Sequence[Row], width: int) -> str:
     trials = max(row["trials"] for row in rows)
-    notes = dict.fromkeys(
-        f"{row.get('label') or row['estimator']}: {row['note']}." for row in rows if row.get("note")
+    text = " ".join(
+        [f"{trials:,} trials a point, with 95% confidence intervals.", *footnotes(rows)]
     )
-    text = " ".join([f"{trials:,} trials a point, with 95% confidence intervals.", *notes])
     return literal(textwrap.fill(text, width))

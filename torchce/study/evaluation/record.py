@@ -54,7 +54,8 @@ def finished_rows(record: dict[str, Any], folder: Path) -> list[Row]:
         check_empty(folder, EVALUATION)
         return []
     before, now = read_settings(folder), flatten(record)
-    for key in changed_keys(before, now, FREE):
+    if changed := changed_keys(before, now, FREE):
+        key = changed[0]
         raise FileExistsError(
             f"{final(folder)} holds the results of another config: {key} was {before.get(key)!r} "
             f"and is now {now.get(key)!r}; choose another out=, or replace them with overwrite=true"

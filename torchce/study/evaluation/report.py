@@ -1,14 +1,22 @@
-"""Everything that shows a sweep's rows: the tables, the plots and TensorBoard's curves."""
+"""Everything that shows a study's rows: the tables, the plots and TensorBoard's curves."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from torchce.study.evaluation.config import EvaluateConfig
+from torchce.study.evaluation.figures import save
 from torchce.study.evaluation.plots import plot_metric
+from torchce.study.evaluation.record import new_folder, write_record
 from torchce.study.evaluation.tensorboard import write_cards, write_curves
 from torchce.study.folders import final
 from torchce.study.scoring.paper_tables import TABLES, write_tables
-from torchce.study.scoring.results import RESULTS, Row
-from torchce.study.scoring.tables import results_table
+from torchce.study.scoring.results import RESULTS, Row, write_results
+from torchce.study.scoring.tables import results_table, table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 X_AXES = ("auto", "snr_db", "num_paths")
 
@@ -30,3 +38,15 @@ def report(
     write_curves(rows, x_axis, folder / "tensorboard")
     write_cards(rows, metrics, x_axis, folder / "tensorboard")
     print(f"Wrote {', '.join([RESULTS, *TABLES, *plots])} and tensorboard/ in {final(folder)}")
+
+
+def report_study(
+    config: EvaluateConfig, rows: Sequence[Row], printed: Sequence[Row], figure: "Figure"
+) -> None:
+    """Writes the rows and the figure of a study that is no sweep, and prints some of the rows."""
+    with new_folder(config) as folder:
+        write_record(asdict(config), folder)
+        write_results(folder / RESULTS, rows)
+        files = save(figure, folder, config.study)
+    print(table(printed))
+    print(f"\nWrote {', '.join([RESULTS, *files])} in {final(folder)}")

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor, nn
 
 from torchce.channel.impairments import impair
-from torchce.channel.paths import Paths
 from torchce.checks import check_choice, check_integer
 from torchce.study.channels import Batch, Channels
 from torchce.study.command import choose_device, choose_dtype
@@ -163,10 +162,9 @@ class Simulation:
 
     def _counts(self, case: str) -> list:
         channels = self.channels[case]
-        if not isinstance(channels.stored, Paths):
-            return plan.chosen_counts(self.config) if channels.uses_num_paths else [None]
-        counts = channels.stored.num_paths[channels.links(self.config.channel.split)]
-        return [round(float(counts.double().mean()), 2)]
+        if channels.uses_num_paths:
+            return plan.chosen_counts(self.config)
+        return [channels.mean_paths(self.config.channel.split)]
 
     def _check(self) -> None:
         config = self.config

@@ -57,7 +57,8 @@ def _introduce(simulation: Simulation, folder: Path, left: int) -> None:
         print(f"The scheme {name} is defined but not run; add={name} runs it")
     total = len(simulation.points)
     if left:
-        work = f"{left} of {total} points" if left < total else f"{total} point{'s' * (total > 1)}"
+        points = "1 point" if total == 1 else f"{total} points"
+        work = f"{left} of {points}" if left < total else points
         advice = how_to_carry_on(folder, simulation.config.overwrite)
         print(f"Running {work} on {simulation.device}. If interrupted, {advice}")
     else:
@@ -91,5 +92,5 @@ def _run_points(simulation: Simulation, points: list[Point]) -> Iterator[Row]:
 
 def _name(point: Point, points: list[Point]) -> str:
     varies = any(each.num_paths != point.num_paths for each in points)
-    words = [point.estimator, point.case, f"L = {point.num_paths}" * varies]
+    words = [point.estimator, point.case, f"L = {point.num_paths}" if varies else ""]
     return f"{', '.join(filter(None, words))} at {point.snr_db:g} dB"

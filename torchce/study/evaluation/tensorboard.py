@@ -23,7 +23,7 @@ def write_curves(rows: Sequence[Row], x_axis: str, folder: Path) -> None:
     other, rows = _OTHER[x_axis], _along(rows, x_axis)
     # Steps are integers.
     scale = 1 if all(row[x_axis] % 1 == 0 for row in rows) else 1000
-    section = f"against_{x_axis}" + "_times_1000" * (scale > 1)
+    section = f"against_{x_axis}" if scale == 1 else f"against_{x_axis}_times_{scale}"
     runs = defaultdict(list)
     for row in rows:
         runs[row["estimator"], row["case"], row[other]].append(row)
@@ -47,7 +47,7 @@ def write_cards(rows: Sequence[Row], metrics: Sequence[str], x_axis: str, folder
     from torchce.study.scoring.cards import card
 
     other, rows, events = _OTHER[x_axis], _along(rows, x_axis), EventFile(folder / "plots")
-    looks = styles(row["estimator"] for row in rows)
+    curve_styles = styles(row["estimator"] for row in rows)
     for quantity, statistic in shown_statistics(rows, "nmse", *metrics):
         column = quantity.columns(statistic)[0]
         panels: dict[str, dict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
@@ -58,7 +58,7 @@ def write_cards(rows: Sequence[Row], metrics: Sequence[str], x_axis: str, folder
                 panels[tag][row["estimator"]].append(row)
         for tag, panel in panels.items():
             curves = [
-                (name, [row[x_axis] for row in it], [row[column] for row in it], looks[name])
+                (name, [row[x_axis] for row in it], [row[column] for row in it], curve_styles[name])
                 for name, it in panel.items()
             ]
             picture = card(curves, AXIS_TITLES[x_axis], quantity.heading(statistic))

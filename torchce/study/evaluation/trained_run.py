@@ -16,7 +16,7 @@ from torchce.study.command import config_folder
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.folders import RECORD
 from torchce.study.seeds import seed_for
-from torchce.study.settings import listed, spelt
+from torchce.study.settings import as_argument, listed
 
 
 def with_run(config: DictConfig, arguments: Sequence[str]) -> DictConfig:
@@ -44,7 +44,7 @@ def with_run(config: DictConfig, arguments: Sequence[str]) -> DictConfig:
     if not trusted.issuperset(foreign):
         raise ValueError(
             f"{folder / RECORD} names code that is not torchce's, which only you may do; if it is "
-            f"yours, add 'trust={spelt(foreign)}'"
+            f"yours, add 'trust={as_argument(foreign)}'"
         )
     return merged
 
@@ -74,8 +74,8 @@ def _evaluation_of(run: dict[str, Any], folder: Path) -> dict[str, Any]:
     learned = start | {"checkpoint": str(folder / "best.ckpt")}
     learned.pop("design")  # The checkpoint holds it.
     schemes = {"learned": learned, "start": start}
-    for name, rival in run["baselines"].items():
-        schemes[name] = rival | {"seed": seed_for(run["seed"], f"baselines.{name}")}
+    for name, baseline in run["baselines"].items():
+        schemes[name] = baseline | {"seed": seed_for(run["seed"], f"baselines.{name}")}
     count = run["num_paths"]
     return {
         "system": dict(run["system"]),
@@ -84,7 +84,7 @@ def _evaluation_of(run: dict[str, Any], folder: Path) -> dict[str, Any]:
         "estimators": list(schemes),
         "snr_db": run["snr_db"],
         "num_paths": list(range(count[0], count[-1] + 1)) if isinstance(count, list) else count,
-        "metrics": ["nmse"] + ["spectral_efficiency"] * (run["loss"] == "spectral_efficiency"),
+        "metrics": ["nmse", run["loss"]] if run["loss"] == "spectral_efficiency" else ["nmse"],
         "trials": run["test"]["trials"],
         "streams": run["streams"],
         "precision": run["precision"],
@@ -120,10 +120,12 @@ def _is_other_source(given: dict[str, Any], trained: dict[str, Any]) -> bool:
 def _targets(config: Any) -> Iterator[str]:
     """Every `_target_`, at any depth."""
     if isinstance(config, dict):
-        yield from [str(config["_target_"])] if "_target_" in config else []
-        config = list(config.values())
-    for each in config if isinstance(config, list) else []:
-        yield from _targets(each)
+        if "_target_" in config:
+            yield str(config["_target_"])
+        yield from _targets(list(config.values()))
+    elif isinstance(config, list):
+        for each in config:
+            yield from _targets(each)
 
 
 def _is_ours(target: str) -> bool:

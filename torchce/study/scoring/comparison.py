@@ -8,7 +8,7 @@ from torch import nn
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.omp import OMP, SWOMP
 from torchce.metrics.complexity import closed_loop_cost, omp_cost, swomp_cost
-from torchce.study.settings import spelt
+from torchce.study.settings import as_argument
 from torchce.system import System
 
 # What makes two schemes see the same channel at the same power.
@@ -64,7 +64,7 @@ def system_differences(estimator: nn.Module, system: System) -> dict[str, str]:
     if not isinstance(own, System):
         return {}
     return {
-        key: f"{key}={spelt(value)}"
+        key: f"{key}={as_argument(value)}"
         for key, value in asdict(own).items()
         if value != getattr(system, key)
     }

@@ -78,7 +78,7 @@ def as_latex(tables: Sequence[Table]) -> str:
         body = []
         for line in table.body:
             if any(cell.interval for cell in line):
-                small = (rf"\scriptsize{_math(it.interval)}" * bool(it.interval) for it in line)
+                small = (rf"\scriptsize{_math(it.interval)}" if it.interval else "" for it in line)
                 body += [_latex_line(line) + "[-0.6ex]", " & ".join(small) + r" \\[0.6ex]"]
             else:
                 body.append(_latex_line(line))

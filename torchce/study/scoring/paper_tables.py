@@ -8,7 +8,7 @@ from typing import Any
 from torchce.saving import new_file
 from torchce.study.scoring.markup import Cell, Table, as_latex, as_markdown
 from torchce.study.scoring.quantities import Quantity, shown_statistics
-from torchce.study.scoring.results import Row
+from torchce.study.scoring.results import Row, footnotes
 
 TABLES = ("table.md", "table.tex")
 _TITLES = {"case": "Case", "num_paths": "Paths", "snr_db": "SNR (dB)"}
@@ -19,7 +19,7 @@ def write_tables(
     rows: Sequence[Row], folder: Path, metrics: Sequence[str], swept: str, intervals: bool
 ) -> None:
     """Writes both files. If `swept` has one value and there are several cases, those are swept."""
-    if len(_values(rows, swept)) == 1 < len(_values(rows, "case")):
+    if len(_values(rows, swept)) == 1 and len(_values(rows, "case")) > 1:
         swept = "case"
     tables = [
         _table(rows, quantity, statistic, swept, intervals)
@@ -51,16 +51,16 @@ def _table(
         results = [_result(line.get(each, {}), quantity, statistic, intervals) for each in columns]
         body.append([Cell(text=label), *map(_setting, settings), overhead, *results])
     header = [Cell(text=each) for each in ("Scheme", *(_TITLES[k] for k in varied), "Overhead")]
-    fixed = [f"{_TITLES[k]}: {_setting(rows[0][k])}." for k in others if k not in varied]
-    notes = (f"{r.get('label') or r['estimator']}: {r['note']}." for r in rows if r.get("note"))
+    fixed = {_TITLES[key]: str(_setting(rows[0][key])) for key in others if key not in varied}
     caption = [
         f"{quantity.heading(statistic)} against {_AGAINST[swept]}.",
-        *(each for each in fixed if not each.endswith(": .")),
+        *(f"{title}: {value}." for title, value in fixed.items() if value),
         f"Trials a point: {max(row['trials'] for row in rows):,}.",
         "The overhead is in training symbols.",
-        *["Brackets hold 95% confidence intervals."] * intervals,
-        *dict.fromkeys(notes),
     ]
+    if intervals:
+        caption.append("Brackets hold 95% confidence intervals.")
+    caption += footnotes(rows)
     return Table(" ".join(caption), [*header, *map(_setting, columns)], body, 1 + len(varied))
 
 

@@ -43,6 +43,13 @@ def read_results(file: Path) -> list[Row]:
         raise ValueError(f"{file}: {error}") from None
 
 
+def footnotes(rows: Sequence[Row]) -> list[str]:
+    """Each scheme's note as a sentence for a caption, without repeats."""
+    noted = [row for row in rows if row.get("note")]
+    notes = (f"{row.get('label') or row['estimator']}: {row['note']}." for row in noted)
+    return list(dict.fromkeys(notes))
+
+
 def _columns(rows: Sequence[Row]) -> list[str]:
     """Every column that any row has, in order."""
     return list(dict.fromkeys(column for row in rows for column in row))

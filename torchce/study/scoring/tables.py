@@ -33,7 +33,8 @@ def results_table(rows: Sequence[Row], metrics: Sequence[str]) -> str:
         shown.append(line | {key: row.get(key) for key in plain})
     notes = dict.fromkeys(f"{row['estimator']}: {row['note']}" for row in rows if row.get("note"))
     brackets = any("[" in str(cell) for line in shown for cell in list(line.values())[2:])
-    return "\n".join([table(shown), *["[ ] is the 95% confidence interval"] * brackets, *notes])
+    legend = ["[ ] is the 95% confidence interval"] if brackets else []
+    return "\n".join([table(shown), *legend, *notes])
 
 
 def table(rows: Sequence[Row]) -> str:

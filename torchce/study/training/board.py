@@ -14,7 +14,7 @@ from torchce.study.settings import flatten
 from torchce.study.training.config import LEARNED, TrainConfig
 from torchce.study.training.figures import beam_patterns, nmse_against_snr
 from torchce.study.training.report import mean_db, median_db
-from torchce.study.training.trials import Scores
+from torchce.study.training.trials import HeldOutScores
 from torchce.system import System
 
 _MEDIAN = "nmse_median_db"
@@ -55,7 +55,7 @@ class Board:
         self._learned.scalar("loss/training", loss, step)
         self._learned.scalar("optimiser/gradient_norm", norm, step)
 
-    def validation(self, step: int, scores: dict[str, Scores], system: System) -> None:
+    def validation(self, step: int, scores: dict[str, HeldOutScores], system: System) -> None:
         """Every scheme's scores, the learned one's gain over the others, and the figures."""
         learned = statistics.mean(median_db(scores[LEARNED]))
         for name, each in scores.items():
@@ -74,7 +74,7 @@ class Board:
         self._learned.figure("figures/nmse_against_snr", nmse_against_snr(scores), step)
         self._learned.figure("figures/beams", beam_patterns(scores, system), step)
 
-    def _progress(self, step: int, scores: dict[str, Scores]) -> None:
+    def _progress(self, step: int, scores: dict[str, HeldOutScores]) -> None:
         """The median at each SNR against the step, as pictures, which no setting smooths."""
         medians = {name: median_db(each) for name, each in scores.items()}
         for place, snr_db in enumerate(scores[LEARNED].snr_db):

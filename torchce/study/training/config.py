@@ -2,12 +2,15 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
 from torchce.checks import check_choice, check_integer, check_positive
 from torchce.study.schema import CommandConfig, SchemeConfig
+from torchce.study.scoring.catalogue import built_in_schemes
+from torchce.study.settings import listed
 
 LEARNED, START = "learned", "start"
 LOSSES = ("log_nmse", "both_rounds", "spectral_efficiency", "residual")
@@ -49,7 +52,7 @@ class HeldOut:
 
 @dataclass
 class TrainConfig(CommandConfig):
-    """A training run.
+    """Everything that `train.py` takes.
 
     Attributes:
         scheme: The scheme that learns.
@@ -69,6 +72,8 @@ class TrainConfig(CommandConfig):
         processes: DDP processes on each node, one for each GPU.
         nodes: Machines that share the run.
         resume: Whether to carry on from `last.ckpt`, if `out` has one.
+        add: Built-in schemes that join the baselines, by their names in `evaluate.py`.
+        intervals: Whether `table.md` and `table.tex` show the confidence intervals.
     """
 
     scheme: SchemeConfig = field(default_factory=SchemeConfig)
@@ -87,6 +92,8 @@ class TrainConfig(CommandConfig):
     processes: int = 1
     nodes: int = 1
     resume: bool = False
+    add: Any = None
+    intervals: bool = False
 
     def __post_init__(self) -> None:
         for name in ("steps", "batch_size", "validate_every", "processes", "nodes", "streams"):
@@ -111,6 +118,33 @@ class TrainConfig(CommandConfig):
                 )
         if self.resume and self.overwrite:
             raise ValueError("resume=true keeps a run and overwrite=true replaces it; choose one")
+        self._add_built_in_baselines()
+
+    def _add_built_in_baselines(self) -> None:
+        known = built_in_schemes(self.channel.sector_deg)
+        estimators = [name for name, each in known.items() if each.score == "estimate"]
+        for name in listed("add", self.add, required=False):
+            check_choice("each entry of add", name, estimators)
+            self.baselines.setdefault(name, SchemeConfig(known_count=self.scheme.known_count))
+        for name, baseline in self.baselines.items():
+            # A baseline that has nothing but a built-in scheme's name is that scheme.
+            if name in estimators and baseline == SchemeConfig(known_count=baseline.known_count):
+                built_in = known[name]
+                told = built_in.known_count or baseline.known_count
+                self.baselines[name] = SchemeConfig(
+                    built_in.design, built_in.parts, built_in.model, known_count=told
+                )
+
+
+def declare_new_baselines(arguments: Sequence[str]) -> list[str]:
+    """Lets `+baselines.NAME.KEY=VALUE` add a baseline, for which Hydra needs its entry first."""
+    rewritten = []
+    for each in arguments:
+        if found := re.match(r"\+baselines\.([\w-]+)[.=]", each):
+            rewritten += [f"+baselines={{{found[1]}:{{}}}}", f"+{each}"]
+        else:
+            rewritten.append(each)
+    return rewritten
 
 
 def _points(name: str, value: Any) -> list[float]:

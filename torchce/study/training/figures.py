@@ -8,7 +8,7 @@ from torchce.channel.steering import angles_to_direction, array_response
 from torchce.radio.sounding import Sounding, whitener
 from torchce.study.training.config import LEARNED
 from torchce.study.training.report import mean_db, median_db
-from torchce.study.training.trials import Scores
+from torchce.study.training.trials import HeldOutScores
 from torchce.system import System
 
 _ANGLES_DEG = range(-90, 91, 3)
@@ -16,7 +16,7 @@ _RANGE_DB = 12
 _BEAMS = ("BS sends", "UD listens", "BS listens")
 
 
-def nmse_against_snr(scores: dict[str, Scores]) -> Figure:
+def nmse_against_snr(scores: dict[str, HeldOutScores]) -> Figure:
     """The median and the mean of every scheme."""
     figure = Figure((8, 3.4), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
@@ -31,7 +31,7 @@ def nmse_against_snr(scores: dict[str, Scores]) -> Figure:
     return figure
 
 
-def beam_patterns(scores: dict[str, Scores], system: System) -> Figure:
+def beam_patterns(scores: dict[str, HeldOutScores], system: System) -> Figure:
     """A column for each scheme and a row for each of its beams, on one scale."""
     figure = Figure((2 * len(scores) + 1.6, 6.2))
     spacing = {"left": 0.9 / figure.get_figwidth(), "right": 0.98, "bottom": 0.08, "top": 0.95}

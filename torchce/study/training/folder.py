@@ -84,7 +84,7 @@ class Folder:
     def _restore(self) -> None:
         last, saved = self.path / _LAST, _read_state(self.path)
         if changes := _changes(saved, self._config, _FREE):
-            more = f"; and {len(changes) - 4} more" * (len(changes) > 4)
+            more = f"; and {len(changes) - 4} more" if len(changes) > 4 else ""
             raise ValueError(
                 f"cannot resume {final(self.path)} with other settings: it ran with "
                 f"{'; '.join(changes[:4])}{more}. Repeat its command and add resume=true"

@@ -36,7 +36,7 @@ class GradientWatch:
         self._idle = {name: it for name, it in idle.items() if name not in named}
         if not named:
             return None
-        more = f" and {len(named) - _MOST_NAMED} more" * (len(named) > _MOST_NAMED)
+        more = f" and {len(named) - _MOST_NAMED} more" if len(named) > _MOST_NAMED else ""
         when = "the first step" if self._steps == 1 else f"the first {self._steps} steps"
         return (
             f"{', '.join(named[:_MOST_NAMED])}{more} got no gradient in {when}, and cannot learn "

@@ -17,7 +17,7 @@ from torchce.study.training.folder import Folder, open_folder
 from torchce.study.training.learner import Learner
 from torchce.study.training.processes import on_first
 from torchce.study.training.report import median_db
-from torchce.study.training.trials import Scores
+from torchce.study.training.trials import HeldOutScores
 
 
 class Monitor(Callback):
@@ -39,7 +39,7 @@ class Monitor(Callback):
     def __init__(self, learner: Learner, fixed: dict[str, Scheme], held: ExitStack) -> None:
         self._learner, self._fixed, self._held = learner, fixed, held
         self._config = learner.config
-        self._fixed_scores: dict[str, Scores] = {}
+        self._fixed_scores: dict[str, HeldOutScores] = {}
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         learner = self._learner
@@ -71,7 +71,7 @@ class Monitor(Callback):
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         on_first(trainer, lambda: self._bar.close())
 
-    def _score(self, trainer: Trainer, scheme: Scheme, name: str) -> Scores:
+    def _score(self, trainer: Trainer, scheme: Scheme, name: str) -> HeldOutScores:
         return self._learner.trials.score(scheme, "validation", trainer, name)
 
     def _open(self) -> tuple[int, dict, dict]:
@@ -103,12 +103,12 @@ class Monitor(Callback):
         self._bar.set_postfix_str(f"loss {learner.last_loss:.2f}", refresh=False)
         self._bar.update()
 
-    def _record(self, step: int, learned: Scores) -> None:
+    def _record(self, step: int, learned: HeldOutScores) -> None:
         scores, loss = {LEARNED: learned, **self._fixed_scores}, learned.metrics["loss"].mean()
         self._board.validation(step, scores, self._learner.trials.system)
         self.folder.record(step, float(loss))
         medians = (f"{k} {statistics.mean(median_db(v)):.1f}" for k, v in scores.items())
-        best = "  (best)" * (self.folder.best_step == step)
+        best = "  (best)" if self.folder.best_step == step else ""
         place = f"{step:>{len(str(self._config.steps))}}/{self._config.steps}"
         tqdm.write(f"step {place}  loss {loss:.2f}  median NMSE, dB: {', '.join(medians)}{best}")
         sys.stdout.flush()
@@ -116,7 +116,9 @@ class Monitor(Callback):
 
 def _share_buffers(estimator: torch.nn.Module, trainer: Trainer) -> None:
     """Has every process score what the first one saves, such as its batch norms' statistics."""
-    for buffer in estimator.buffers() if trainer.world_size > 1 else ():
+    if trainer.world_size == 1:
+        return
+    for buffer in estimator.buffers():
         shared = buffer.contiguous()
         torch.distributed.broadcast(shared, 0)
         buffer.copy_(shared)

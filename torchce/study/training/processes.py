@@ -25,7 +25,8 @@ def choose_environment(processes: int, nodes: int) -> ClusterEnvironment:
         _check_can_start(processes, nodes)
         return LightningEnvironment()
     if (tasks.total, tasks.per_node) != (processes * nodes, processes):
-        advice = f"start it with {tasks.flag}={processes} on {nodes} node{'s' * (nodes > 1)}"
+        machines = "1 node" if nodes == 1 else f"{nodes} nodes"
+        advice = f"start it with {tasks.flag}={processes} on {machines}"
         if tasks.per_node:
             found = f"processes={tasks.per_node} nodes={tasks.total // tasks.per_node}"
             advice = f"give {found}, or {advice}"

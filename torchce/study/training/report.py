@@ -3,20 +3,22 @@
 from torchce.study.scoring.results import Row
 from torchce.study.scoring.scorer import Scheme
 from torchce.study.training.config import LEARNED
-from torchce.study.training.trials import Scores, Trials
+from torchce.study.training.trials import HeldOutScores, Trials
 
 
-def median_db(scores: Scores) -> list[float]:
+def median_db(scores: HeldOutScores) -> list[float]:
     """The median NMSE at each SNR."""
     return (10 * scores.metrics["nmse"].quantile(0.5, 1).log10()).tolist()
 
 
-def mean_db(scores: Scores) -> list[float]:
+def mean_db(scores: HeldOutScores) -> list[float]:
     """The mean NMSE at each SNR."""
     return (10 * scores.metrics["nmse"].mean(1).log10()).tolist()
 
 
-def result_rows(schemes: dict[str, Scheme], scores: dict[str, Scores], trials: Trials) -> list[Row]:
+def result_rows(
+    schemes: dict[str, Scheme], scores: dict[str, HeldOutScores], trials: Trials
+) -> list[Row]:
     """A row for each SNR and scheme, with how much lower the learned scheme's median NMSE is."""
     rows, groups, num_paths = [], trials.test_groups(), trials.test_paths()
     for place, snr_db in enumerate(scores[LEARNED].snr_db):

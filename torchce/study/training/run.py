@@ -18,8 +18,7 @@ from torchce.study.scoring.results import write_results
 from torchce.study.scoring.scorer import Scheme
 from torchce.study.scoring.tables import results_table
 from torchce.study.seeds import seed_for
-from torchce.study.training.command_config import TrainCommandConfig
-from torchce.study.training.config import LEARNED, START
+from torchce.study.training.config import LEARNED, START, TrainConfig
 from torchce.study.training.engine import build_trainer, fit
 from torchce.study.training.learner import Learner
 from torchce.study.training.monitor import Monitor
@@ -29,7 +28,7 @@ from torchce.study.training.stopping import stoppable
 from torchce.study.training.trials import Trials
 
 
-def run(config: TrainCommandConfig) -> None:
+def run(config: TrainConfig) -> None:
     """Trains, validates, and tests `best.ckpt` beside the untrained start and the baselines."""
     trials = Trials(config, build_system(config.system))
     start = _scheme("scheme", config.scheme, trials)
@@ -52,7 +51,7 @@ def run(config: TrainCommandConfig) -> None:
         trainer = build_trainer(config, monitor)
         with stoppable(trainer, how_to_carry_on(config.out, config.overwrite, "resume=true")):
             fit(trainer, learner)
-            _test(trainer, trials, fixed, monitor, config.intervals)
+            _test(trainer, trials, fixed, monitor)
 
 
 def _scheme(key: str, scheme: SchemeConfig, trials: Trials) -> Scheme:
@@ -62,7 +61,7 @@ def _scheme(key: str, scheme: SchemeConfig, trials: Trials) -> Scheme:
     try:
         estimator = build_scheme(scheme, system, examples, seed, double)
     except ValueError as error:
-        advice = f"; '~{key}' leaves it out" * key.startswith("baselines.")
+        advice = f"; '~{key}' leaves it out" if key.startswith("baselines.") else ""
         raise ValueError(f"{key}: {error}{advice}") from None
     if other := [f"system.{each}" for each in system_differences(estimator, system).values()]:
         raise ValueError(f"{key} was made for another system, which has {', '.join(other)}")
@@ -70,9 +69,7 @@ def _scheme(key: str, scheme: SchemeConfig, trials: Trials) -> Scheme:
     return Scheme(estimator.double() if double else estimator, scheme.known_count)
 
 
-def _test(
-    trainer: Trainer, trials: Trials, fixed: dict[str, Scheme], monitor: Monitor, intervals: bool
-) -> None:
+def _test(trainer: Trainer, trials: Trials, fixed: dict[str, Scheme], monitor: Monitor) -> None:
     # The trained module may hold tensors of its last step's graph, which cannot be copied.
     best = copy.deepcopy(fixed[START].estimator)
 
@@ -92,7 +89,7 @@ def _test(
     if trainer.is_global_zero:
         rows, path = result_rows(schemes, scores, trials), monitor.folder.path
         write_results(path / "test.csv", rows)
-        write_tables(rows, path, trials.scorer.metrics, "snr_db", intervals)
+        write_tables(rows, path, trials.scorer.metrics, "snr_db", trials.config.intervals)
         print(
             f"{results_table(rows, trials.scorer.metrics)}\n"
             "gain_db is the learned scheme's lead in the median\n"

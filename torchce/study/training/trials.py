@@ -7,7 +7,6 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 from tqdm import tqdm
 
-from torchce.channel.paths import Paths
 from torchce.estimators.estimate import Estimate
 from torchce.metrics.nmse import nmse
 from torchce.radio.sounding import Sounding
@@ -33,7 +32,7 @@ _SCORES = (
 
 
 @dataclass(frozen=True)
-class Scores:
+class HeldOutScores:
     """One scheme on held-out channels.
 
     Attributes:
@@ -53,7 +52,7 @@ class Trials:
     def __init__(self, config: TrainConfig, system: System) -> None:
         self.config, self.system = config, system
         self.channels = Channels(config.channel, system, choose_dtype(config.precision))
-        metrics = ["nmse"] + ["spectral_efficiency"] * (config.loss == "spectral_efficiency")
+        metrics = ["nmse", config.loss] if config.loss == "spectral_efficiency" else ["nmse"]
         self.scorer = Scorer(system, metrics, config.streams)
         # An empty split or a wrong count should show before any training.
         for split in ("train", "validation", "test"):
@@ -71,7 +70,7 @@ class Trials:
         return self._run(scheme, channel, snr_db.to(device), key)[1]["loss"].mean()
 
     @torch.no_grad()
-    def score(self, scheme: Scheme, split: str, trainer: Trainer, label: str) -> Scores:
+    def score(self, scheme: Scheme, split: str, trainer: Trainer, label: str) -> HeldOutScores:
         """Runs `"validation"` or `"test"`. Processes share the batches; each gets all scores."""
         config, device = self.config, trainer.strategy.root_device
         held: HeldOut = getattr(config, split)
@@ -92,22 +91,21 @@ class Trials:
                 estimate, metrics = self._run(scheme, channel.to(device), snr_db, key)
                 for row, name in enumerate(_SCORES):
                     if name in metrics:
-                        values[row, point, start : start + count], given[row] = metrics[name], 1
+                        values[row, point, start : start + count] = metrics[name]
+                        given[row] = 1
                 soundings = getattr(estimate, "soundings", ())
         scheme.estimator.train(was_training)
         values, given = (trainer.strategy.reduce(it, reduce_op="sum") for it in (values, given))
         if not values.isfinite().all():
             raise ValueError(f"the {split} of {label} gave a score that is not finite")
         metrics = {name: values[row].cpu() for row, name in enumerate(_SCORES) if given[row]}
-        return Scores(held.snr_db, metrics, soundings)
+        return HeldOutScores(held.snr_db, metrics, soundings)
 
     def test_paths(self) -> float | None:
         """The mean number of paths of a test link, as `evaluate.py` states it."""
-        stored, count = self.channels.stored, self.config.num_paths
-        if isinstance(stored, Paths):
-            return round(float(stored.num_paths[self.channels.links("test")].double().mean()), 2)
         if not self.channels.uses_num_paths:
-            return None
+            return self.channels.mean_paths("test")
+        count = self.config.num_paths
         return count if isinstance(count, int) else sum(count) / 2
 
     def test_groups(self) -> Tensor | None:
