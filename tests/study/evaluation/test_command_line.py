@@ -59,7 +59,7 @@ def test_a_mistake_gets_one_line_and_leaves_nothing(exit_of, capsys, tmp_path, a
 
 
 def test_memory_that_runs_out_gets_one_line_with_the_keys_to_lower(exit_of, monkeypatch):
-    monkeypatch.setattr(Simulation, "rehearse", lambda *_: torch.empty(2**60, dtype=torch.uint8))
+    monkeypatch.setattr(Simulation, "dry_run", lambda *_: torch.empty(2**60, dtype=torch.uint8))
     assert re.fullmatch("error: out of memory; lower batch_size.*", exit_of())
 
 

@@ -49,7 +49,7 @@ def test_schemes_share_channels_and_noise_and_fewer_trials_are_the_first(run, ow
     a, b = run(scaled("a", 0.9), scaled("b", 0.99), few, "estimators=[a,b]", "snr_db=0")
     assert (a["nmse_db"], b["nmse_median_db"]) == pytest.approx((-20, -40), abs=1e-3)
     assert (a["trials"], b["trials"], b["note"]) == (12, 3, "the first 3 of 12 channels")
-    (first, seed), (second, next_seed), (other, other_seed) = own.SEEN[2:]  # Past the rehearsals.
+    (first, seed), (second, next_seed), (other, other_seed) = own.SEEN[2:]  # Past the dry runs.
     assert torch.equal(other, first[:3])
     assert not torch.equal(second, first[:4])
     assert seed == other_seed != next_seed

@@ -78,7 +78,7 @@ class Simulation:
         """The first trial of each of its batches."""
         return range(0, self.trials(point), self._batch_size(point.case))
 
-    def rehearse(self, points: Sequence[Point]) -> None:
+    def dry_run(self, points: Sequence[Point]) -> None:
         """Tries each scheme, case and count on one cell, so that a mistake shows at once."""
         first_of_curve: dict[tuple, Point] = {}
         for point in points:

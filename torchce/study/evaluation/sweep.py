@@ -29,7 +29,7 @@ def run_sweep(config: EvaluateConfig) -> list[Row]:
         rows = finished_rows(record, folder)
         done = {point_of(row) for row in rows}
         points = [point for point in simulation.points if point not in done]
-        simulation.rehearse(points)
+        simulation.dry_run(points)
         _introduce(simulation, final(folder), len(points))
         for row in _run_points(simulation, points):
             if not rows:
