@@ -4,11 +4,12 @@ theme:
   font: false
 nav:
   - Home: index.md
+  - Examples: examples.md
   - Schemes:
       - The schemes: schemes.md
       - The paper's closed loop: method.md
       - NOMP and the adaptive loop: joint.md
-      - Baselines and metrics: baselines.md
+      - Baselines: baselines.md
   - Links and channels:
       - Conventions: conventions.md
       - Arrays and grids: links.md
@@ -19,11 +20,16 @@ nav:
       - Recorded samples: recordings.md
   - Comparing:
       - The commands: configuration.md
+      - Outputs: outputs.md
+      - Metrics: metrics.md
       - Long and large runs: scale.md
       - Results: results.md
+      - The paper's figures: paper.md
       - Performance: performance.md
   - Learning and extending:
       - Learning: learning.md
+      - Learned results: experiments.md
+      - Checkpoints and export: checkpoints.md
       - Gradients: gradients.md
       - Parts of your own: own-parts.md
       - A scheme of your own: own-schemes.md

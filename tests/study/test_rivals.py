@@ -97,7 +97,7 @@ def test_both_commands_take_the_same_names():
 
 def test_the_help_and_the_manual_name_every_scheme():
     root = Path(__file__).parents[2]
-    for page in ("conf/evaluate/config.yaml", "docs/configuration.md"):
+    for page in ("conf/evaluate/config.yaml", "docs/schemes.md"):
         words = set(re.findall(r"\w+", (root / page).read_text(encoding="utf-8")))
         assert built_in_schemes().keys() <= words
 

@@ -86,7 +86,7 @@ def test_the_version_is_the_packages(monkeypatch, capsys):
 
 
 def test_the_manual_names_every_key():
-    manual = (ROOT / "docs/configuration.md").read_text()
+    manual = "".join((ROOT / f"docs/{page}.md").read_text() for page in ("configuration", "method"))
     config = asdict(COMMAND.compose())
     scheme = config.pop("schemes")["closed_loop"]
     keys = [*config, *scheme, *flatten(config), *flatten(scheme)]
