@@ -34,9 +34,9 @@ snr_db: [-10, 0, 10]
 rates:
   phases: 0.1
   other: 0.004
-steps: 600
+steps: 1400
 batch_size: 4
-validate_every: 200
+validate_every: 350
 validation:
   trials: 32
   batch_size: 16
