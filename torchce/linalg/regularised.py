@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+# After `torch.set_num_threads`, the CPU's LU of a batch can hang or go wrong from a size of 150.
+_LARGEST_LU = 128
+
 
 def in_double(matrix: Tensor) -> Tensor:
     """The same real or complex values in double precision."""
@@ -42,8 +45,25 @@ def loaded(gram: Tensor, load: float) -> Tensor:
 
 
 def solve(matrix: Tensor, right: Tensor) -> Tensor:
-    """`matrix^-1 right` for matrices of the same batch shape, which the caller made regular."""
-    return torch.linalg.solve_ex(matrix, right).result
+    """`matrix^-1 right` for matrices of the same batch shape, which the caller made regular.
+
+    A large matrix `[[A, B], [C, D]]` is solved through `A` and the Schur complement `D - C A^-1 B`.
+    So `A` must be regular too, as it is in a definite matrix.
+    """
+    size = matrix.shape[-1]
+    if size <= _LARGEST_LU:
+        return torch.linalg.solve_ex(matrix, right).result
+    half = size // 2
+    (a, b), (c, d) = (rows.tensor_split([half], -1) for rows in matrix.tensor_split([half], -2))
+    top, bottom = right.tensor_split([half], -2)
+    coupling, top = solve(a, torch.cat([b, top], -1)).tensor_split([size - half], -1)
+    bottom = solve(d - c @ coupling, bottom - c @ top)
+    return torch.cat([top - coupling @ bottom, bottom], -2)
+
+
+def invert(matrix: Tensor) -> Tensor:
+    """`matrix^-1`, on the terms of `solve`."""
+    return solve(matrix, identity_like(matrix).expand_as(matrix))
 
 
 def inverse_root(gram: Tensor, load: float) -> Tensor:

@@ -12,6 +12,7 @@ from torchce.channel.pilot_grid import on_pilots
 from torchce.channel.steering import array_response, as_seen, direction_to_angles, vandermonde
 from torchce.checks import check_finite, check_shape
 from torchce.draw import Draw
+from torchce.linalg.regularised import identity_like, invert
 from torchce.radio.propagation import noise_power_at
 from torchce.radio.sounding import Sounding, whitener
 from torchce.system import End, System, check_system
@@ -200,8 +201,7 @@ def _invert(information: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
     balanced = information * scale
     trace = balanced.diagonal(dim1=1, dim2=2).sum(1).detach()[:, None, None]
     load = _RESOLUTION * trace.where(trace > 0, 1)
-    identity = torch.eye(scale.shape[1], dtype=scale.dtype, device=scale.device)
-    inverse = torch.linalg.inv_ex(balanced + load * identity).inverse
+    inverse = invert(balanced + load * identity_like(balanced))
     return inverse * scale, (inverse * load).diagonal(dim1=1, dim2=2) > 1e-3
 
 

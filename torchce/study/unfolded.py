@@ -92,13 +92,15 @@ class UnfoldedSBL(nn.Module):
         signal = (power / noise - 1).clamp_min(0.1)[..., None] * y.shape[2]
         variance = (signal / atoms.energy.sum()).expand(-1, -1, *atoms.energy.shape)
         for correction in self.corrections:
-            inverse = torch.linalg.inv(atoms.covariance(variance))
+            # Not `linalg.inv`: on a CPU, PyTorch's LU of a batch of large matrices can hang.
+            inverse = torch.cholesky_inverse(torch.linalg.cholesky(atoms.covariance(variance)))
             precision = atoms.quadratic_form(inverse).clamp_min(1e-12)
             ratio = squared(atoms.correlate(inverse @ y[..., None])) / precision
             gain, exponent = correction(ratio, variance * precision, variance * atoms.energy)
             variance = variance * gain * (ratio + 1e-6) ** exponent
 
-        weights = torch.linalg.solve(atoms.covariance(variance), y[..., None])
+        factor = torch.linalg.cholesky(atoms.covariance(variance))
+        weights = torch.cholesky_solve(y[..., None], factor)
         x = variance * atoms.correlate(weights)
         taps = atoms.ud @ x @ atoms.bs.mH * noise.sqrt()[..., None]
         return torch.einsum("kt,btuv->bkuv", self.from_taps.to(taps), taps)

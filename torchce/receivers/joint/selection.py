@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchce.linalg.regularised import real_diagonal
+from torchce.linalg.regularised import invert, real_diagonal
 from torchce.receivers.joint.model import Measurements, energy
 from torchce.receivers.joint.refinement import Fit, normal_equations, refine_peaks
 from torchce.receivers.joint.scan import Scan
@@ -43,7 +43,7 @@ def prune(fit: Fit, threshold: Tensor, min_count: Tensor, max_count: Tensor) -> 
     Without path `l` the cost would rise by `|g_l|^2 / inverse(gram)[l, l]`. Paths go one at a time,
     since either of two that coincide explains nothing while the other stays.
     """
-    inverse, gain, mask = torch.linalg.inv_ex(fit.gram).inverse, fit.gain, fit.mask
+    inverse, gain, mask = invert(fit.gram), fit.gain, fit.mask
     for _ in range(mask.shape[1]):
         spread = real_diagonal(inverse)
         explained = (gain.abs().square() / spread).where(mask, torch.inf)
