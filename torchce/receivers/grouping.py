@@ -22,7 +22,7 @@ def check_count(num_paths: Count, batch: int, device: torch.device) -> tuple[Cou
             f"num_paths must be an integer or integers of shape [batch={batch}], "
             f"got {counts.dtype} {list(counts.shape)}"
         )
-    low, high = torch.stack(counts.aminmax()).tolist()
+    low, high = _integers(torch.stack(counts.aminmax()))
     check_integer("num_paths", low, 0)
     return counts.long().expand(batch), high
 
@@ -54,9 +54,8 @@ def by_count(step: Callable[..., Tensor], count: Count, empty: Tensor, *inputs: 
     if isinstance(count, int):
         return padded(count, empty, *inputs)
     order = count.argsort(stable=True)
-    sizes = (
-        (count[:, None] == torch.arange(empty.shape[1] + 1, device=count.device)).sum(0).tolist()
-    )
+    possible = torch.arange(empty.shape[1] + 1, device=count.device)
+    sizes = _integers((count[:, None] == possible).sum(0))
     # One group is gathered at a time, so that the next can reuse its memory.
     results = [
         padded(n, *(_take(each, links) for each in (empty, *inputs)))
@@ -64,6 +63,11 @@ def by_count(step: Callable[..., Tensor], count: Count, empty: Tensor, *inputs: 
         if len(links)
     ]
     return torch.cat(results)[order.argsort()] if results else empty
+
+
+def _integers(values: Tensor) -> list[int]:
+    """`values.tolist()`, which older PyTorch refuses inside `torch.func`."""
+    return [int(each) for each in values.cpu()]
 
 
 def _take(tensor: Tensor, links: Tensor) -> Tensor:

@@ -283,8 +283,11 @@ def test_two_processes_share_a_run(run, tmp_path):
     for key in (("start", 0), ("paper", 10)):
         assert float(shared[key]["nmse_db"]) == pytest.approx(float(alone[key]["nmse_db"]))
     assert done.stdout.count("step 4/4") == 2
-    own = weights(tmp_path / "own" / "last.ckpt")
-    assert equal(first["own"], own) and equal(second["own"], own)
+    if torch.__version__ < "2.13" and "refusal" in first:
+        assert "cannot share a complex parameter" in first["refusal"]
+    else:
+        own = weights(tmp_path / "own" / "last.ckpt")
+        assert equal(first["own"], own) and equal(second["own"], own)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

@@ -36,6 +36,11 @@ with suppress(OSError):
     start("broken", faults={4: "crash"})
 torch.distributed.barrier()
 start("broken", "resume=true")
-train(COMMAND.compose([*TINY, *WITH_UNUSUAL, "steps=2", "processes=2", f"out={folder / 'own'}"]))
-saved = {"seen": seen, "weights": weights[:-1], "own": weights[-1]}
+saved = {"seen": seen, "weights": list(weights)}
+unusual = [*TINY, *WITH_UNUSUAL, "steps=2", "processes=2", f"out={folder / 'own'}"]
+try:
+    train(COMMAND.compose(unusual))
+    saved["own"] = weights[-1]
+except ValueError as error:
+    saved["refusal"] = str(error)
 torch.save(saved, folder / f"rank{torch.distributed.get_rank()}.pt")

@@ -55,6 +55,14 @@ def fit(trainer: Trainer, learner: Learner) -> None:
         if isinstance(stop.__context__, KeyboardInterrupt):
             raise KeyboardInterrupt from None
         raise
+    except RuntimeError as error:
+        # This is all that an older Gloo says when it is asked to broadcast complex numbers.
+        if trainer.world_size > 1 and str(error) == "Invalid scalar type":
+            raise ValueError(
+                "this PyTorch cannot share a complex parameter or buffer between processes; hold "
+                "it as a real pair, upgrade PyTorch, or set processes=1"
+            ) from error
+        raise
 
 
 @contextmanager
