@@ -1,5 +1,6 @@
 """The normalised mean square error (Section VI-A)."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -9,6 +10,9 @@ from torchce.channel.factors import Channel, Factored, Factors, factorise, preci
 from torchce.channel.pilot_grid import scored_subcarriers
 from torchce.channel.relaxed import RelaxedPaths
 from torchce.system import System, check_system
+
+# A dense channel is scored so many entries of a link at a time, which stay in the cache.
+_BAND_ENTRIES = 2**15
 
 
 def nmse(estimate: Channel, channel: Channel, system: System) -> Tensor:
@@ -69,20 +73,29 @@ def _dense_energies(estimate: Channel, channel: Channel, system: System) -> tupl
     true = true.at(found.subcarriers)
     error = energy = true.gain.new_zeros((), dtype=torch.float64)
     scored = None if system.pilot_subcarriers is None else scored_subcarriers(true, system)
-    for start in range(0, true.gain.shape[1], 8):
-        band = slice(start, start + 8)
-        ours, theirs = _band(found, band, estimate), _band(true, band, channel)
+    size = max(_BAND_ENTRIES // (system.ud.antennas * system.bs.antennas), 1)
+    bands = zip(_bands(found, size, estimate), _bands(true, size, channel), strict=True)
+    for index, (ours, theirs) in enumerate(bands):
         if scored is not None:
-            ours = ours * scored[:, band, None, None]
-        error = error + torch.view_as_real(ours - theirs).square().sum((1, 2, 3, 4))
-        energy = energy + torch.view_as_real(theirs).square().sum((1, 2, 3, 4))
+            ours = ours * scored[:, index * size : (index + 1) * size, None, None]
+        error, energy = error + _energy(ours - theirs), energy + _energy(theirs)
     return error, energy
 
 
-def _band(factors: Factors, band: slice, source: Channel) -> Tensor:
-    ud, bs = (a if a.shape[1] == 1 else a[:, band] for a in (factors.ud, factors.bs))
-    dense = Factors(ud, factors.gain[:, band], bs).dense() if isinstance(source, Factored) else ud
-    return dense.to(torch.complex128).resolve_conj()
+def _bands(factors: Factors, size: int, source: Channel) -> Iterator[Tensor]:
+    """The dense channel in double precision, `size` subcarriers at a time."""
+    gains = factors.gain.split(size, 1)
+    uds, bss = (
+        [end] * len(gains) if end.shape[1] == 1 else end.split(size, 1)
+        for end in (factors.ud, factors.bs)
+    )
+    for ud, gain, bs in zip(uds, gains, bss, strict=True):
+        dense = Factors(ud, gain, bs).dense() if isinstance(source, Factored) else ud
+        yield dense.to(torch.complex128).resolve_conj()
+
+
+def _energy(dense: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(torch.view_as_real(dense), dim=(1, 2, 3, 4)).square()
 
 
 def _check_links(estimated: int, true: int) -> None:
