@@ -81,6 +81,16 @@ def test_a_scan_finds_the_best_atom_of_a_dense_search(small, paths):
     torch.testing.assert_close(best, grid[score.argmax()])
 
 
+@pytest.mark.parametrize("rf_chains", [1, 4])
+def test_a_scan_of_the_likeliest_directions_finds_the_peak_of_a_full_one(rng, rf_chains):
+    system = torchce.System(bs_array=(4, 4), ud_rf_chains=rf_chains, subcarriers=16)
+    paths = torchce.sample_paths(system, 16, 1, generator=rng)
+    heard = torchce.NOMP(system, overhead=60)(paths, 10.0, rng)
+    measured = Measurements.whitened(system, heard.soundings, heard.samples, torch.full((16,), 0.1))
+    full, part = (Scan(1, 1, 2, 0, it).find_peaks(measured, measured.samples) for it in (1, 0.1))
+    assert torch.equal(part, full)
+
+
 @pytest.mark.parametrize("each_link", [False, True])
 def test_any_soundings_give_noiseless_paths_back(small, paths, each_link):
     found = receive(sounded(small, paths, math.inf, each_link=each_link))

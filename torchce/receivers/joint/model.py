@@ -12,6 +12,12 @@ from torchce.channel.paths import Paths
 from torchce.channel.pilot_grid import prefix_samples
 from torchce.channel.steering import phasor, wrap
 from torchce.radio.sounding import Sounding, whitener
+from torchce.receivers.joint.responses import (
+    for_real_responses,
+    real_response,
+    weigh,
+    with_derivatives,
+)
 from torchce.system import End, System
 
 # Taps kept on either side of the cyclic prefix, for the side lobes of paths near its ends.
@@ -22,8 +28,8 @@ class Round(NamedTuple):
     """One sounding as the weights that it puts on the antennas of both ends.
 
     Attributes:
-        rx: `[B or 1, slots, outputs, antennas]`, at the end that received the first sounding. In a
-            sounding of the other direction, these are the weights that it transmits with.
+        rx: `[B or 1, antennas, slots, outputs]`, for the real responses of the end that received
+            the first sounding. In a sounding of the other direction, it transmits with these.
         tx: The same at the other end.
     """
 
@@ -71,8 +77,8 @@ class Measurements:
         uplink, rounds, rows = soundings[0].uplink, [], []
         for sounding, heard in zip(soundings, samples, strict=True):
             whiten = whitener(sounding.combiner)
-            listening = whiten @ sounding.combiner.mH
-            sending = sounding.block.mT.expand(-1, listening.shape[1], -1, -1)
+            listening = for_real_responses(whiten @ sounding.combiner.mH)
+            sending = for_real_responses(sounding.block.mT.expand(-1, heard.shape[2], -1, -1))
             heard = to_taps(heard.movedim(1, -1), system)
             white = (whiten @ heard.flatten(3)).view(heard.shape)
             same = sounding.uplink == uplink
@@ -117,14 +123,14 @@ class Measurements:
 
     def by_round(self, rows: Tensor) -> list[Tensor]:
         """`[B, M, ...]` as `[B, slots, rx outputs, tx outputs, ...]` for each round."""
-        shapes = [(*each.rx.shape[1:3], each.tx.shape[2]) for each in self.rounds]
+        shapes = [(*each.rx.shape[2:], each.tx.shape[3]) for each in self.rounds]
         parts = rows.split([math.prod(shape) for shape in shapes], 1)
         return [part.unflatten(1, shape) for part, shape in zip(parts, shapes, strict=True)]
 
     def atoms(self, frequencies: Tensor) -> tuple[Tensor, Tensor]:
         """The spatial parts `[B, ..., M]` and the tones `[B, ..., taps]` of `[B, ..., 5]`."""
         rx, tx = self._responses(frequencies)
-        parts = [_outer(_weigh(each.rx, rx), _weigh(each.tx, tx)) for each in self.rounds]
+        parts = [_outer(weigh(each.rx, rx), weigh(each.tx, tx)) for each in self.rounds]
         return _joined(parts), self.tones(frequencies[..., 4])
 
     def derivatives(self, frequencies: Tensor) -> tuple[Tensor, Tensor]:
@@ -135,12 +141,12 @@ class Measurements:
             their derivatives, `[B, ..., 2, L, taps]`.
         """
         rx, tx = (
-            response[..., None, :, :] * _array_slopes(end.array, frequencies)[:, None]
+            with_derivatives(response, end.array)
             for response, end in zip(self._responses(frequencies), self.ends, strict=True)
         )
         parts = []
         for each in self.rounds:
-            heard, sent = _weigh(each.rx, rx), _weigh(each.tx, tx)
+            heard, sent = weigh(each.rx, rx), weigh(each.tx, tx)
             at_rx = _outer(heard, sent[..., :1, :, :, :])
             at_tx = _outer(heard[..., :1, :, :, :], sent[..., 1:, :, :, :])
             parts.append(torch.cat([at_rx, at_tx], -3))
@@ -180,7 +186,7 @@ class Measurements:
 
     def _responses(self, frequencies: Tensor) -> list[Tensor]:
         steps = frequencies[..., :2], frequencies[..., 2:4]
-        return [response(it, end.array) for it, end in zip(steps, self.ends, strict=True)]
+        return [real_response(it, end.array) for it, end in zip(steps, self.ends, strict=True)]
 
     def _subcarriers(self, like: Tensor) -> Tensor:
         index = torch.arange(self.system.subcarriers, dtype=like.dtype, device=like.device)
@@ -203,37 +209,10 @@ def to_taps(values: Tensor, system: System) -> Tensor:
     return torch.cat([taps[..., -_MARGIN:], taps[..., :last]], -1)
 
 
-def response(steps: Tensor, array: tuple[int, int]) -> Tensor:
-    """An array's response about its centre to the phase steps `[..., 2]`, `[..., antennas]`."""
-    horizontal, vertical = (
-        phasor(step[..., None] * _centred(size, steps))
-        for step, size in zip(steps.unbind(-1), array, strict=True)
-    )
-    return (vertical[..., :, None] * horizontal[..., None, :]).flatten(-2)
-
-
 def energy(values: Tensor, axes: int = 1) -> Tensor:
     """The sum of `|values|^2` over the last `axes`."""
     parts = torch.view_as_real(values.resolve_conj()).flatten(-axes - 1)
     return torch.linalg.vector_norm(parts, dim=-1).square()
-
-
-def _centred(size: int, like: Tensor) -> Tensor:
-    return torch.arange(size, dtype=like.dtype, device=like.device) - (size - 1) / 2
-
-
-def _array_slopes(array: tuple[int, int], like: Tensor) -> Tensor:
-    """What turns a response into itself and its two derivatives, `[3, antennas]`."""
-    across, up = (_centred(size, like) * (2j * math.pi / size) for size in array)
-    horizontal, vertical = across.repeat(len(up)), up.repeat_interleave(len(across))
-    return torch.stack([torch.ones_like(horizontal), horizontal, vertical])
-
-
-def _weigh(weights: Tensor, responses: Tensor) -> Tensor:
-    """The outputs `[B, ..., slots, outputs]` of one end for `responses [B, ..., antennas]`."""
-    matrix = weights.flatten(1, 2).mT
-    outputs = responses.flatten(1, -2) @ (matrix[0] if len(matrix) == 1 else matrix)
-    return outputs.view(*responses.shape[:-1], *weights.shape[1:3])
 
 
 def _outer(rx: Tensor, tx: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ _STEP_PRIOR = 8
 # A step must promise to lower the cost by so many noise powers, plus this share of what the paths
 # leave unexplained.
 _MIN_DECREASE, _MIN_DECREASE_SHARE = 0.3, 0.01
+_MANY_ROWS = 32
 
 
 class Fit(NamedTuple):
@@ -57,11 +58,12 @@ def refit(measured: Measurements, frequencies: Tensor, mask: Tensor, steps: int)
     """The frequencies after up to `steps` Levenberg-Marquardt steps.
 
     The gains are solved for at every step (variable projection). A step is kept only if it lowers
-    the cost, and a link stops once a step promises next to nothing.
+    the cost, and a link stops once a step promises next to nothing. The curvature costs the most,
+    so each one serves two steps.
     """
     result, links = frequencies.clone(), torch.arange(len(measured), device=mask.device)
-    fit, curvature, slope = _linearise(measured, frequencies, mask)
-    cost, ridge = fit.cost, fit.ridge
+    fit, slope, derivatives = _linearise(measured, frequencies, mask)
+    cost, ridge, curvature = fit.cost, fit.ridge, _curvature(fit, *derivatives)
     damping = torch.full_like(cost, _FIRST_DAMPING)
     for step in range(steps):
         unexplained = (cost - measured.noise_power * measured.size).clamp_min(0)
@@ -76,15 +78,16 @@ def refit(measured: Measurements, frequencies: Tensor, mask: Tensor, steps: int)
             each[active] for each in state
         )
         tried = frequencies + _in_radians(measured, move.clamp(-_LONGEST_STEP, _LONGEST_STEP))
-        if step + 1 < steps:
-            fit, new_curvature, new_slope = _linearise(measured, tried, mask, ridge)
+        last = step + 1 == steps
+        if last:
+            fit, new_slope = _fit(measured, tried, mask, *measured.atoms(tried), ridge), slope
         else:
-            fit = _fit(measured, tried, mask, *measured.atoms(tried), ridge)
-            new_curvature, new_slope = curvature, slope
+            fit, new_slope, derivatives = _linearise(measured, tried, mask, ridge)
         new_cost = fit.cost
         better = new_cost < cost
         result[links] = frequencies = tried.where(better[:, None, None], frequencies)
-        curvature = new_curvature.where(better[:, None, None], curvature)
+        if step % 2 and not last:
+            curvature = _curvature(fit, *derivatives).where(better[:, None, None], curvature)
         slope, cost = new_slope.where(better[:, None], slope), new_cost.where(better, cost)
         damping = torch.where(better, damping / 5, (damping * 10).clamp_min(_AFTER_FAILURE))
     return result
@@ -96,7 +99,8 @@ def with_gradient(measured: Measurements, frequencies: Tensor, mask: Tensor) -> 
     At a minimum the cost's slope is zero. By the implicit function theorem, the frequencies then
     follow the samples and the soundings as one more Gauss-Newton step does.
     """
-    fit, curvature, slope = _linearise(measured, frequencies, mask)
+    fit, slope, derivatives = _linearise(measured, frequencies, mask)
+    curvature = _curvature(fit, *derivatives)
     move = _gauss_newton_step(curvature, slope, torch.zeros_like(fit.ridge), measured.noise_power)
     return frequencies + _in_radians(measured, move - move.detach())
 
@@ -148,24 +152,28 @@ def _fit(
 
 def _linearise(
     measured: Measurements, frequencies: Tensor, mask: Tensor, ridge: Tensor | None = None
-) -> tuple[Fit, Tensor, Tensor]:
-    """The fit, its cost's curvature `[B, 5 L, 5 L]` and its downward slope `[B, 5 L]`.
+) -> tuple[Fit, Tensor, tuple[Tensor, Tensor]]:
+    """The fit, its cost's downward slope `[B, 5 L]`, and both factors of the atoms' derivatives.
 
-    With `D` the atoms' derivatives times their gains, and `P` the projection off the atoms, these
-    are `Re(D^H P D)` and `Re(D^H residual)`.
+    With `D` those derivatives times their gains, the slope is `Re(D^H residual)`.
     """
     space, tones = measured.derivatives(frequencies)
     fit = _fit(measured, frequencies, mask, space[:, 0], tones[:, 0], ridge)
     tones, count = tones * mask[:, None, :, None], mask.shape[1]
     gain = fit.gain.repeat(1, 5)
     slope = (gain.conj() * _match_derivatives(fit.residual, space, tones)[:, count:]).real
-    with torch.no_grad():
-        gram = _derivative_gram(space, tones)
-        overlap = gram[:, :count, count:]
-        along = solve(fit.gram, in_double(overlap)).to(gram.dtype)
-        projected = torch.baddbmm(gram[:, count:, count:], overlap.mH, along, alpha=-1)
-        curvature = projected.mul_(gain.conj()[:, :, None]).mul_(gain[:, None]).real
-    return fit, curvature, slope
+    return fit, slope, (space, tones)
+
+
+@torch.no_grad()
+def _curvature(fit: Fit, space: Tensor, tones: Tensor) -> Tensor:
+    """`Re(D^H P D)`, `[B, 5 L, 5 L]`, where `P` is the projection off the atoms."""
+    gain, count = fit.gain.repeat(1, 5), fit.mask.shape[1]
+    gram = _derivative_gram(space, tones)
+    overlap = gram[:, :count, count:]
+    along = solve(fit.gram, in_double(overlap)).to(gram.dtype)
+    projected = torch.baddbmm(gram[:, count:, count:], overlap.mH, along, alpha=-1)
+    return projected.mul_(gain.conj()[:, :, None]).mul_(gain[:, None]).real
 
 
 def _match_derivatives(samples: Tensor, space: Tensor, tones: Tensor) -> Tensor:
@@ -211,4 +219,13 @@ def _in_radians(measured: Measurements, move: Tensor) -> Tensor:
 
 
 def _gram(rows: Tensor) -> Tensor:
-    return (rows @ rows.mH).mT
+    """The inner products `conj(rows[i]) . rows[j]`.
+
+    Their real part is symmetric and their imaginary part skew, so one real matrix holds both. It
+    takes half the multiplications, which pays for many rows.
+    """
+    if rows.shape[-2] < _MANY_ROWS:
+        return (rows @ rows.mH).mT
+    turned, plain = (torch.view_as_real(each).flatten(-2) for each in (rows * (0.5 - 0.5j), rows))
+    both = turned @ plain.mT
+    return torch.complex(both + both.mT, both.mT - both)

@@ -15,9 +15,9 @@ from torchce.receivers.joint.selection import find_candidates, prune
 # The first pass is for strong paths, which a coarse grid finds. The second is for weak ones, and
 # is the last on a sparse link. Any further pass is on a rich link, whose refits cost far more than
 # its scans, so it takes more peaks and fewer steps.
-_STRONG = Scan(delays=4, peaks=2, oversampling=1, newton_steps=2)
-_WEAK = Scan(delays=3, peaks=2, oversampling=4 / 3, newton_steps=1)
-_RICH = Scan(delays=4, peaks=4, oversampling=4 / 3, newton_steps=2)
+_STRONG = Scan(delays=4, peaks=2, oversampling=1, newton_steps=2, share=1 / 5)
+_WEAK = Scan(delays=3, peaks=2, oversampling=4 / 3, newton_steps=1, share=1 / 3)
+_RICH = Scan(delays=4, peaks=4, oversampling=4 / 3, newton_steps=2, share=1 / 2)
 _EARLY_STEPS, _LATER_STEPS, _CLOSING_STEPS = 5, 2, 8
 # A path stays while it explains this share of the threshold, so that none comes and goes for ever.
 _KEEP = 0.8
