@@ -27,6 +27,12 @@ def abs_square(value: Tensor) -> Tensor:
     return torch.addcmul(value.real.square(), value.imag, value.imag)
 
 
+def energy(values: Tensor, axes: int = 1) -> Tensor:
+    """The sum of `|values|^2` over the last `axes`."""
+    parts = torch.view_as_real(values.resolve_conj()).flatten(-axes - 1)
+    return torch.linalg.vector_norm(parts, dim=-1).square()
+
+
 def soft_reciprocal(value: Tensor, resolution: Tensor) -> Tensor:
     """`1 / value`, falling smoothly to 0 where `|value|` is under `resolution`."""
     length = torch.hypot(value, resolution).clamp_min(torch.finfo(value.dtype).tiny)

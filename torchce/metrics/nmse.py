@@ -9,6 +9,7 @@ from torch import Tensor
 from torchce.channel.factors import Channel, Factored, Factors, factorise, precision
 from torchce.channel.pilot_grid import scored_subcarriers
 from torchce.channel.relaxed import RelaxedPaths
+from torchce.linalg.regularised import energy
 from torchce.system import System, check_system
 
 # A dense channel is scored so many entries of a link at a time, which stay in the cache.
@@ -50,11 +51,11 @@ def _ratio(estimate: Channel, channel: Channel, system: System) -> Tensor:
         true = true.at(found.subcarriers)
         if system.pilot_subcarriers is not None:
             found = replace(found, gain=found.gain * scored_subcarriers(true, system)[..., None])
-        energy = _inner(true, true)
-        error = (energy - 2 * _inner(found, true) + _inner(found, found)).clamp_min(0)
+        total = _inner(true, true)
+        error = (total - 2 * _inner(found, true) + _inner(found, found)).clamp_min(0)
     else:
-        error, energy = _dense_energies(estimate, channel, system)
-    ratio = (error / energy.where(energy > 0, 1)).where(energy > 0, (error > 0).to(error.dtype))
+        error, total = _dense_energies(estimate, channel, system)
+    ratio = (error / total.where(total > 0, 1)).where(total > 0, (error > 0).to(error.dtype))
     return ratio.to(torch.promote_types(precision(estimate), precision(channel)).to_real())
 
 
@@ -71,15 +72,15 @@ def _dense_energies(estimate: Channel, channel: Channel, system: System) -> tupl
     found, true = factorise(estimate, system, warn=False), factorise(channel, system)
     _check_links(len(found.gain), len(true.gain))
     true = true.at(found.subcarriers)
-    error = energy = true.gain.new_zeros((), dtype=torch.float64)
+    error = total = true.gain.new_zeros((), dtype=torch.float64)
     scored = None if system.pilot_subcarriers is None else scored_subcarriers(true, system)
     size = max(_BAND_ENTRIES // (system.ud.antennas * system.bs.antennas), 1)
     bands = zip(_bands(found, size, estimate), _bands(true, size, channel), strict=True)
     for index, (ours, theirs) in enumerate(bands):
         if scored is not None:
             ours = ours * scored[:, index * size : (index + 1) * size, None, None]
-        error, energy = error + _energy(ours - theirs), energy + _energy(theirs)
-    return error, energy
+        error, total = error + energy(ours - theirs, 3), total + energy(theirs, 3)
+    return error, total
 
 
 def _bands(factors: Factors, size: int, source: Channel) -> Iterator[Tensor]:
@@ -91,11 +92,7 @@ def _bands(factors: Factors, size: int, source: Channel) -> Iterator[Tensor]:
     )
     for ud, gain, bs in zip(uds, gains, bss, strict=True):
         dense = Factors(ud, gain, bs).dense() if isinstance(source, Factored) else ud
-        yield dense.to(torch.complex128).resolve_conj()
-
-
-def _energy(dense: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(torch.view_as_real(dense), dim=(1, 2, 3, 4)).square()
+        yield dense.to(torch.complex128)
 
 
 def _check_links(estimated: int, true: int) -> None:

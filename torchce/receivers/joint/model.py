@@ -209,12 +209,6 @@ def to_taps(values: Tensor, system: System) -> Tensor:
     return torch.cat([taps[..., -_MARGIN:], taps[..., :last]], -1)
 
 
-def energy(values: Tensor, axes: int = 1) -> Tensor:
-    """The sum of `|values|^2` over the last `axes`."""
-    parts = torch.view_as_real(values.resolve_conj()).flatten(-axes - 1)
-    return torch.linalg.vector_norm(parts, dim=-1).square()
-
-
 def _outer(rx: Tensor, tx: Tensor) -> Tensor:
     """Every product of a slot's outputs at the two ends, `[..., samples]`."""
     return (rx[..., :, None] * tx[..., None, :]).flatten(-3)

@@ -13,9 +13,10 @@ from torchce.channel.pilot_grid import comb_step, within_prefix
 from torchce.checks import as_samples, check_finite, check_integer, check_positive, check_shape
 from torchce.draw import Draw
 from torchce.linalg.precision import full_precision
+from torchce.linalg.regularised import energy
 from torchce.radio.sounding import Sounding, checked_sounding
 from torchce.receivers.grouping import Count, check_count
-from torchce.receivers.joint.model import Measurements, energy
+from torchce.receivers.joint.model import Measurements
 from torchce.receivers.joint.refinement import fit_gains, with_gradient
 from torchce.receivers.joint.search import Atoms, Search
 from torchce.receivers.recordings import as_noise_power

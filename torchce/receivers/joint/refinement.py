@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchce.linalg.regularised import in_double, real_diagonal, solve
-from torchce.receivers.joint.model import Measurements, energy
+from torchce.linalg.regularised import energy, in_double, real_diagonal, solve
+from torchce.receivers.joint.model import Measurements
 
 # A step is at most this share of the resolution, within which the model is nearly linear.
 _LONGEST_STEP = 0.35

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
 
 from torchce.channel.pilot_grid import delay_bins
-from torchce.linalg.regularised import abs_square
-from torchce.receivers.joint.model import Measurements, energy
+from torchce.linalg.regularised import abs_square, energy
+from torchce.receivers.joint.model import Measurements
 from torchce.receivers.joint.responses import real_response, weigh
 
 # Grid points for each sample of delay.

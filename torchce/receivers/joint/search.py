@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchce.linalg.regularised import energy
 from torchce.receivers.grouping import widened
-from torchce.receivers.joint.model import Measurements, energy
+from torchce.receivers.joint.model import Measurements
 from torchce.receivers.joint.refinement import fit_gains, refit
 from torchce.receivers.joint.scan import Scan
 from torchce.receivers.joint.selection import find_candidates, prune

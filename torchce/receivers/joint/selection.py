@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchce.linalg.regularised import invert, real_diagonal
-from torchce.receivers.joint.model import Measurements, energy
+from torchce.linalg.regularised import energy, invert, real_diagonal
+from torchce.receivers.joint.model import Measurements
 from torchce.receivers.joint.refinement import Fit, normal_equations, refine_peaks
 from torchce.receivers.joint.scan import Scan
 
