@@ -4,10 +4,12 @@ import sys
 import tomllib
 from pathlib import Path
 
+import torchce
+
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     *("checks", "saving", "system", "draw"),
-    *("linalg", "channel", "radio", "receivers", "estimators", "metrics", "study"),
+    *("linalg", "channel", "radio", "receivers", "estimators", "learned", "metrics", "study"),
 ]
 
 
@@ -27,7 +29,8 @@ def test_imports_run_one_way():
             continue
         allowed = ["checks", "linalg"] if layer == "linalg" else LAYERS[: LAYERS.index(layer) + 1]
         for package, *names in (name.split(".") for name in imported(file)):
-            assert package != "torchce" or (names and names[0] in allowed), f"{file}: {names}"
+            is_public = layer == "learned" and len(names) == 1 and names[0] in torchce.__all__
+            assert package != "torchce" or is_public or (names and names[0] in allowed), file
 
 
 def test_neither_command_uses_the_others_code():

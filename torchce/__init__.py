@@ -1,13 +1,13 @@
 """Batched, differentiable channel estimation for wideband mmWave hybrid arrays."""
 
 from torchce import linalg
-from torchce.channel.cdl import sample_cdl
-from torchce.channel.clusters import sample_clusters
+from torchce.channel.dense.layout import convert_dense
 from torchce.channel.files import load_paths, save_paths
 from torchce.channel.impairments import impair
-from torchce.channel.layout import convert_dense
+from torchce.channel.models.cdl import sample_cdl
+from torchce.channel.models.clusters import sample_clusters
+from torchce.channel.models.sparse import sample_paths
 from torchce.channel.paths import Paths
-from torchce.channel.sampling import sample_paths
 from torchce.estimators.adaptive import AdaptiveEstimator
 from torchce.estimators.calibrated import CalibratedNOMP
 from torchce.estimators.checkpoint import load_estimator, save_estimator

@@ -20,4 +20,4 @@ hydra:
         exclude_keys: [overwrite, resume]
   callbacks:
     claim:
-      _target_: torchce.study.jobs.ClaimSweep
+      _target_: torchce.study.runs.jobs.ClaimSweep

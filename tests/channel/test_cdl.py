@@ -7,7 +7,7 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from torchce import System, load_paths
-from torchce.channel.cdl import sample_cdl
+from torchce.channel.models.cdl import sample_cdl
 from torchce.channel.steering import steering
 
 # A prefix that holds CDL-E at 30 ns.

@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchce
-from torchce.channel import layout_checks
-from torchce.channel.cdl import sample_cdl
-from torchce.channel.layout import convert_dense
+from torchce.channel.dense import layout_checks
+from torchce.channel.dense.layout import convert_dense
+from torchce.channel.models.cdl import sample_cdl
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SYSTEM = torchce.System(bs_array=(8, 4), ud_array=(4, 4), subcarriers=32, max_paths=3)

@@ -21,7 +21,7 @@ def test_a_definite_system_of_any_size_has_scipys_solution(rng, size):
 
 MANY_PATHS = """
 import torch, torchce
-from torchce.study.unfolded import UnfoldedSBL
+from torchce.learned.unfolded import UnfoldedSBL
 
 torch.set_num_threads(2)
 system = torchce.System(bs_array=(8, 1), ud_array=(4, 1), subcarriers=32)

@@ -8,13 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchce
-from torchce.channel.cdl import sample_cdl
 from torchce.channel.files import Report
+from torchce.channel.models.cdl import sample_cdl
 from torchce.study import evaluate, train
-from torchce.study.channels import Channels
-from torchce.study.schema import ChannelConfig
-from torchce.study.seeds import generator_for, seed_for
-from torchce.study.splits import split_links
+from torchce.study.settings.channels import Channels
+from torchce.study.settings.schema import ChannelConfig
+from torchce.study.settings.seeds import generator_for, seed_for
+from torchce.study.settings.splits import split_links
 
 
 def test_a_seed_is_the_start_of_the_keys_sha256():

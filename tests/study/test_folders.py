@@ -10,8 +10,9 @@ import torch
 
 from tests.study.commands import QUICK, column, contents, evaluating, training, typed
 from tests.study.training.parts import TINY, WITH_SPY, Spy
-from torchce.study import evaluate, folders, train
+from torchce.study import evaluate, train
 from torchce.study.evaluation import sweep
+from torchce.study.runs import folders
 
 pytestmark = pytest.mark.usefixtures("empty_folder_and_no_plots")
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX")

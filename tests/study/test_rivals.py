@@ -72,7 +72,7 @@ def test_the_training_links_are_refused_for_a_fitted_scheme():
 
 @pytest.mark.filterwarnings("ignore:.*past the cyclic prefix")
 def test_each_case_has_the_statistics_of_its_own_cdl_model(monkeypatch):
-    monkeypatch.setattr("torchce.study.schemes._EXAMPLES", 4)
+    monkeypatch.setattr("torchce.study.settings.schemes._EXAMPLES", 4)
     cdl = [*QUICK, "estimators=lmmse", "channel.model=cdl"]
     both = Simulation(composed(*cdl, "+cases={a:{cdl:A},d:{cdl:D}}")).estimators
     alone = Simulation(composed(*cdl, "channel.cdl=D")).estimators["lmmse", ""]
@@ -166,7 +166,7 @@ def test_a_runs_start_has_the_random_weights_that_it_had():
     "model",
     [
         {"_target_": "os.mkdir", "path": "made"},
-        {"_target_": "torchce.study.schemes.os.mkdir", "path": "made"},
+        {"_target_": "torchce.study.settings.schemes.os.mkdir", "path": "made"},
         {"_target_": "torchce.save_paths"},
         {"_target_": "torchce.NOMP", "seed": [{"_target_": "os.mkdir", "path": "made"}]},
         {"_target_": "torchce.NOMP", "seed": "${oc.env:USER}"},

@@ -10,8 +10,8 @@ import torch
 
 import torchce
 from torchce import System, nmse, sample_paths
-from torchce.study import unfolded
-from torchce.study.unfolded import UnfoldedSBL, delay_basis
+from torchce.learned import unfolded
+from torchce.learned.unfolded import UnfoldedSBL, delay_basis
 
 LINK = {"bs_array": (3, 2), "ud_array": (4, 1), "ud_rf_chains": 2, "subcarriers": 8}
 TINY = System(**LINK)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchce.channel.layout_checks import warn_of_layout
+from torchce.channel.dense.layout_checks import warn_of_layout
 from torchce.checks import as_samples, check_finite
 from torchce.system import System
 

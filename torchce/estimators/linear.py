@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
-from torchce.channel.covariance import Covariance, Links, fit_covariance
 from torchce.channel.factors import Channel
+from torchce.channel.models.covariance import Covariance, Links, fit_covariance
 from torchce.channel.pilot_grid import comb_step
 from torchce.checks import check_integer, check_shape
 from torchce.estimators.estimate import Estimate

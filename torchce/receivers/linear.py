@@ -6,7 +6,7 @@ Each is factorised when it is built, in double precision, and then serves any ba
 import torch
 from torch import Tensor
 
-from torchce.channel.covariance import Covariance
+from torchce.channel.models.covariance import Covariance
 from torchce.radio.sounding import Sounding, whitener
 from torchce.receivers.pursuit.filling import fill_grid
 from torchce.system import System

@@ -35,10 +35,10 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchce import __version__
 from torchce.checks import check_choice
-from torchce.study import jobs
-from torchce.study.cluster import batch_job, sweep_folder
-from torchce.study.mistakes import short_errors
-from torchce.study.seeds import seed_for
+from torchce.study.runs import jobs
+from torchce.study.runs.cluster import batch_job, sweep_folder
+from torchce.study.runs.mistakes import short_errors
+from torchce.study.settings.seeds import seed_for
 
 _STAMP, _GPUS = "TORCHCE_STAMP", "CUDA_VISIBLE_DEVICES"
 _FLAGS_WITH_A_VALUE = {

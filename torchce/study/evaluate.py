@@ -9,8 +9,8 @@ from torchce.study.evaluation.merge import run_merge
 from torchce.study.evaluation.report import X_AXES
 from torchce.study.evaluation.sweep import run_sweep
 from torchce.study.evaluation.trained_run import with_run
-from torchce.study.limits import check_sizes
 from torchce.study.scoring.results import Row
+from torchce.study.settings.limits import check_sizes
 
 _STUDIES = {"sweep": run_sweep, "beams": run_beams, "complexity": run_complexity}
 

@@ -3,7 +3,7 @@
 from omegaconf import DictConfig, OmegaConf
 
 from torchce.study.command import Command
-from torchce.study.limits import check_sizes
+from torchce.study.settings.limits import check_sizes
 from torchce.study.training.config import TrainConfig, declare_new_baselines
 
 

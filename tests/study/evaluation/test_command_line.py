@@ -10,7 +10,7 @@ from torchce.study.command import config_folder
 from torchce.study.evaluate import COMMAND, main
 from torchce.study.evaluation.simulation import Simulation
 from torchce.study.scoring.results import read_results
-from torchce.study.settings import flatten
+from torchce.study.settings.keys import flatten
 
 ROOT = Path(__file__).parents[3]
 

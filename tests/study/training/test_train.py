@@ -14,9 +14,9 @@ from tensorboard.plugins.hparams import metadata
 
 import torchce
 from tests.study.training.parts import TINY, WITH_SPY, Spy, skip_figures
-from torchce.study.channels import Channels
 from torchce.study.command import config_folder
 from torchce.study.scoring.catalogue import built_in_schemes
+from torchce.study.settings.channels import Channels
 from torchce.study.train import COMMAND, main, train
 from torchce.study.training import board, trials
 from torchce.study.training import run as training_run

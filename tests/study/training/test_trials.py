@@ -1,9 +1,9 @@
 import torch
 
 from tests.study.training.parts import TINY
-from torchce.study.schema import build_system
-from torchce.study.schemes import build_scheme
 from torchce.study.scoring import scorer
+from torchce.study.settings.schema import build_system
+from torchce.study.settings.schemes import build_scheme
 from torchce.study.train import COMMAND
 from torchce.study.training.trials import Trials
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchce.channel.sampling import sample_paths
+from torchce.channel.models.sparse import sample_paths
 from torchce.channel.steering import angles_to_direction, array_response
 from torchce.draw import Draw
 from torchce.radio.precoders import MultiBeamPrecoder, RandomPrecoder
@@ -11,9 +11,9 @@ from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.figures import new_figure
 from torchce.study.evaluation.plan import chosen_counts, chosen_sizes
 from torchce.study.evaluation.report import report_study
-from torchce.study.schema import build_system
 from torchce.study.scoring.results import Row
-from torchce.study.seeds import generator_for
+from torchce.study.settings.schema import build_system
+from torchce.study.settings.seeds import generator_for
 from torchce.system import End
 
 _STEP_DEG = 1.5

@@ -10,8 +10,8 @@ from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.figures import LEGEND, literal, new_figure, styles
 from torchce.study.evaluation.plan import chosen_counts, chosen_sizes
 from torchce.study.evaluation.report import report_study
-from torchce.study.schema import build_system
 from torchce.study.scoring.results import Row
+from torchce.study.settings.schema import build_system
 from torchce.system import System
 
 _COSTS = {"closed_loop": closed_loop_cost, "swomp": swomp_cost, "omp": omp_cost}

@@ -7,11 +7,11 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from torchce.study.schema import (
+from torchce.study.scoring.catalogue import EvaluatedScheme, built_in_schemes
+from torchce.study.settings.schema import (
     ChannelConfig,
     CommandConfig,
 )
-from torchce.study.scoring.catalogue import EvaluatedScheme, built_in_schemes
 
 
 @dataclass

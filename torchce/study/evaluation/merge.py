@@ -11,11 +11,11 @@ from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.plan import Point, point_of
 from torchce.study.evaluation.record import FREE, new_folder, read_settings
 from torchce.study.evaluation.report import report
-from torchce.study.folders import EVALUATION, RECORD, check_folder, final
-from torchce.study.jobs import job_folders
-from torchce.study.mistakes import short_errors
+from torchce.study.runs.folders import EVALUATION, RECORD, check_folder, final
+from torchce.study.runs.jobs import job_folders
+from torchce.study.runs.mistakes import short_errors
 from torchce.study.scoring.results import RESULTS, Row, read_results, write_results
-from torchce.study.settings import Settings, as_argument, listed
+from torchce.study.settings.keys import Settings, as_argument, listed
 
 # Keys whose values the rows already tell apart.
 _AXES = ("estimators", "add", "snr_db", "num_paths", "cases", "metrics", "contents")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torchce.checks import check_choice, check_integer
 from torchce.study.evaluation.config import EvaluateConfig, EvaluatedChannels
 from torchce.study.scoring.catalogue import EvaluatedScheme
-from torchce.study.settings import listed
+from torchce.study.settings.keys import listed
 from torchce.system import System
 
 METRICS = ("nmse", "spectral_efficiency", "parameters", "cost")

@@ -13,10 +13,10 @@ from torchce.channel.paths import Paths
 from torchce.saving import new_file
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.simulation import Simulation
-from torchce.study.folders import EVALUATION, RECORD, check_empty, claim, final
+from torchce.study.runs.folders import EVALUATION, RECORD, check_empty, claim, final
 from torchce.study.scoring.catalogue import EvaluatedScheme, built_in_schemes
 from torchce.study.scoring.results import RESULTS, Row, read_results
-from torchce.study.settings import Settings, changed_keys, flatten
+from torchce.study.settings.keys import Settings, changed_keys, flatten
 
 # Keys that change no number.
 FREE = ("out", "overwrite", "workers", "x_axis", "intervals", "trust")

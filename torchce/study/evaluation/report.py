@@ -10,7 +10,7 @@ from torchce.study.evaluation.figures import save
 from torchce.study.evaluation.plots import plot_metric
 from torchce.study.evaluation.record import new_folder, write_record
 from torchce.study.evaluation.tensorboard import write_cards, write_curves
-from torchce.study.folders import final
+from torchce.study.runs.folders import final
 from torchce.study.scoring.paper_tables import TABLES, write_tables
 from torchce.study.scoring.results import RESULTS, Row, write_results
 from torchce.study.scoring.tables import results_table, table

@@ -11,18 +11,18 @@ from torch import Tensor, nn
 
 from torchce.channel.impairments import impair
 from torchce.checks import check_choice, check_integer
-from torchce.study.channels import Batch, Channels
 from torchce.study.command import choose_device, choose_dtype
 from torchce.study.evaluation import plan
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.plan import Point
-from torchce.study.schema import options_of
-from torchce.study.schemes import build_scheme, examples_of
 from torchce.study.scoring.comparison import check_comparable
 from torchce.study.scoring.scorer import Scheme, Scorer
 from torchce.study.scoring.scores import Scores
-from torchce.study.seeds import generator_for, seed_for
-from torchce.study.splits import SPLITS
+from torchce.study.settings.channels import Batch, Channels
+from torchce.study.settings.schema import options_of
+from torchce.study.settings.schemes import build_scheme, examples_of
+from torchce.study.settings.seeds import generator_for, seed_for
+from torchce.study.settings.splits import SPLITS
 
 _TRIALS, _BATCH = 1000, 64
 _DENSE_ENTRIES = 2**24

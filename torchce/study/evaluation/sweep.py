@@ -15,7 +15,7 @@ from torchce.study.evaluation.record import describe, finished_rows, holds_recor
 from torchce.study.evaluation.report import report
 from torchce.study.evaluation.simulation import Simulation
 from torchce.study.evaluation.workers import count_workers, run_batches
-from torchce.study.folders import EVALUATION, claim, final, how_to_carry_on
+from torchce.study.runs.folders import EVALUATION, claim, final, how_to_carry_on
 from torchce.study.scoring.catalogue import built_in_schemes
 from torchce.study.scoring.results import RESULTS, Row, write_results
 from torchce.study.scoring.scores import Scores

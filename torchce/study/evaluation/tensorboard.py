@@ -18,7 +18,7 @@ _GROUPS = {"median": "1_median", "mean": "2_mean"}
 
 def write_curves(rows: Sequence[Row], x_axis: str, folder: Path) -> None:
     """Replaces the curves in `folder`. The step is the SNR or the number of paths."""
-    from torchce.study.events import EventFile  # Slow, and no use to a worker.
+    from torchce.study.runs.events import EventFile  # Slow, and no use to a worker.
 
     other, rows = _OTHER[x_axis], _along(rows, x_axis)
     # Steps are integers.
@@ -43,7 +43,7 @@ def write_curves(rows: Sequence[Row], x_axis: str, folder: Path) -> None:
 
 def write_cards(rows: Sequence[Row], metrics: Sequence[str], x_axis: str, folder: Path) -> None:
     """Adds the run `plots`, with a picture for each statistic and panel. They come first."""
-    from torchce.study.events import EventFile
+    from torchce.study.runs.events import EventFile
     from torchce.study.scoring.cards import card
 
     other, rows, events = _OTHER[x_axis], _along(rows, x_axis), EventFile(folder / "plots")

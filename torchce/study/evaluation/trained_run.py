@@ -14,9 +14,9 @@ from torch import nn
 
 from torchce.study.command import config_folder
 from torchce.study.evaluation.config import EvaluateConfig
-from torchce.study.folders import RECORD
-from torchce.study.seeds import seed_for
-from torchce.study.settings import as_argument, listed
+from torchce.study.runs.folders import RECORD
+from torchce.study.settings.keys import as_argument, listed
+from torchce.study.settings.seeds import seed_for
 
 
 def with_run(config: DictConfig, arguments: Sequence[str]) -> DictConfig:

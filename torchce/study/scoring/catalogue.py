@@ -7,7 +7,7 @@ from torchce.estimators.adaptive import AdaptiveEstimator
 from torchce.estimators.linear import LMMSE, LeastSquares
 from torchce.estimators.nomp import NOMP
 from torchce.estimators.omp import OMP, SWOMP
-from torchce.study.schema import DesignConfig, SchemeConfig, options_of
+from torchce.study.settings.schema import DesignConfig, SchemeConfig, options_of
 
 
 @dataclass

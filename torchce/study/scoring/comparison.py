@@ -8,7 +8,7 @@ from torch import nn
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.omp import OMP, SWOMP
 from torchce.metrics.complexity import closed_loop_cost, omp_cost, swomp_cost
-from torchce.study.settings import as_argument
+from torchce.study.settings.keys import as_argument
 from torchce.system import System
 
 # What makes two schemes see the same channel at the same power.

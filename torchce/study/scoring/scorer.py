@@ -10,11 +10,11 @@ from torch import Tensor, nn
 
 from torchce.channel.paths import Paths
 from torchce.estimators.estimate import Estimate
-from torchce.study.channels import Batch, true_count
 from torchce.study.scoring.comparison import caveats, formula_costs
 from torchce.study.scoring.quantities import summarise
 from torchce.study.scoring.results import Row
 from torchce.study.scoring.scores import Scores, score_bound, score_efficiency, score_estimate
+from torchce.study.settings.channels import Batch, true_count
 from torchce.system import System
 
 

@@ -16,7 +16,7 @@ from torchce.metrics.efficiency import spectral_efficiency
 from torchce.metrics.nmse import nmse
 from torchce.metrics.parameters import parameter_errors
 from torchce.radio.sounding import Sounding, count_symbols
-from torchce.study.channels import Batch
+from torchce.study.settings.channels import Batch
 from torchce.system import System
 
 Scores = dict[str, Tensor]

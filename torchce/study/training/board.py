@@ -8,9 +8,9 @@ from pathlib import Path
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard.summary import hparams
 
-from torchce.study.events import EventFile
+from torchce.study.runs.events import EventFile
 from torchce.study.scoring.cards import Curve, card
-from torchce.study.settings import flatten
+from torchce.study.settings.keys import flatten
 from torchce.study.training.config import LEARNED, TrainConfig
 from torchce.study.training.figures import beam_patterns, nmse_against_snr
 from torchce.study.training.report import mean_db, median_db

@@ -8,9 +8,9 @@ from numbers import Real
 from typing import Any
 
 from torchce.checks import check_choice, check_integer, check_positive
-from torchce.study.schema import CommandConfig, SchemeConfig
 from torchce.study.scoring.catalogue import built_in_schemes
-from torchce.study.settings import listed
+from torchce.study.settings.keys import listed
+from torchce.study.settings.schema import CommandConfig, SchemeConfig
 
 LEARNED, START = "learned", "start"
 LOSSES = ("log_nmse", "both_rounds", "spectral_efficiency", "residual")

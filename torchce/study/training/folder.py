@@ -17,9 +17,9 @@ from torchce.estimators.checkpoint import (
     save_estimator,
 )
 from torchce.saving import new_file
-from torchce.study.cluster import requeued
-from torchce.study.folders import RECORD, REPLACEMENT, TRAINING, check_empty, claim, final
-from torchce.study.settings import changed_keys, flatten
+from torchce.study.runs.cluster import requeued
+from torchce.study.runs.folders import RECORD, REPLACEMENT, TRAINING, check_empty, claim, final
+from torchce.study.settings.keys import changed_keys, flatten
 from torchce.study.training.config import TrainConfig
 from torchce.study.training.learner import Learner
 

@@ -15,7 +15,7 @@ from torchce.radio.phase_shifters import PhaseShifterNetwork
 from torchce.radio.pilots import Pilots
 from torchce.radio.precoders import MultiBeamPrecoder
 from torchce.receivers.threshold import Threshold
-from torchce.study.mistakes import ReportedElsewhere
+from torchce.study.runs.mistakes import ReportedElsewhere
 from torchce.study.scoring.scorer import Scheme
 from torchce.study.training.gradients import GradientWatch
 from torchce.study.training.trials import Trials

@@ -12,8 +12,8 @@ from lightning.pytorch.plugins.environments import (
     TorchElasticEnvironment,
 )
 
-from torchce.study.cluster import find_tasks, sweep_folder
-from torchce.study.mistakes import ReportedElsewhere
+from torchce.study.runs.cluster import find_tasks, sweep_folder
+from torchce.study.runs.mistakes import ReportedElsewhere
 
 T = TypeVar("T")
 

@@ -9,15 +9,15 @@ from lightning.pytorch import Trainer
 from torchce.estimators.checkpoint import load_estimator
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.export import export_design
-from torchce.study.folders import final, how_to_carry_on
-from torchce.study.schema import SchemeConfig, build_system
-from torchce.study.schemes import build_scheme, examples_of
+from torchce.study.runs.folders import final, how_to_carry_on
 from torchce.study.scoring.comparison import system_differences
 from torchce.study.scoring.paper_tables import write_tables
 from torchce.study.scoring.results import write_results
 from torchce.study.scoring.scorer import Scheme
 from torchce.study.scoring.tables import results_table
-from torchce.study.seeds import seed_for
+from torchce.study.settings.schema import SchemeConfig, build_system
+from torchce.study.settings.schemes import build_scheme, examples_of
+from torchce.study.settings.seeds import seed_for
 from torchce.study.training.config import LEARNED, START, TrainConfig
 from torchce.study.training.engine import build_trainer, fit
 from torchce.study.training.learner import Learner

@@ -10,10 +10,10 @@ from tqdm import tqdm
 from torchce.estimators.estimate import Estimate
 from torchce.metrics.nmse import nmse
 from torchce.radio.sounding import Sounding
-from torchce.study.channels import Batch, Channels
 from torchce.study.command import choose_dtype
 from torchce.study.scoring.scorer import Scheme, Scorer
-from torchce.study.seeds import generator_for, seed_for
+from torchce.study.settings.channels import Batch, Channels
+from torchce.study.settings.seeds import generator_for, seed_for
 from torchce.study.training.config import HeldOut, TrainConfig
 from torchce.study.training.residual import residual_share
 from torchce.system import System

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchce.channel.dense.layout import convert_dense
+from torchce.channel.dense.layout_checks import layout_warnings
 from torchce.channel.files import Report, limits
 from torchce.channel.files.arrays.containers import container, open_variables
 from torchce.channel.files.arrays.variables import damaged
@@ -18,9 +20,7 @@ from torchce.channel.files.columns import missing, recognise
 from torchce.channel.files.groups import number
 from torchce.channel.files.options import Options
 from torchce.channel.files.report import naming
-from torchce.channel.layout import convert_dense
-from torchce.channel.layout_checks import layout_warnings
-from torchce.study.schema import ChannelConfig
+from torchce.study.settings.schema import ChannelConfig
 from torchce.system import System
 
 

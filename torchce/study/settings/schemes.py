@@ -17,9 +17,9 @@ import torchce
 from torchce.estimators.checkpoint import CLOSED_LOOP, OWN, read_checkpoint
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.design import Design
-from torchce.study.channels import Batch, Channels, NumPaths
-from torchce.study.schema import SchemeConfig
-from torchce.study.seeds import generator_for
+from torchce.study.settings.channels import Batch, Channels, NumPaths
+from torchce.study.settings.schema import SchemeConfig
+from torchce.study.settings.seeds import generator_for
 from torchce.system import System
 
 # How many random links a scheme is fitted to.

@@ -7,8 +7,8 @@ import re
 from dataclasses import asdict
 from typing import Any
 
-from torchce.study.schema import CommandConfig, build_system
-from torchce.study.settings import flatten
+from torchce.study.settings.keys import flatten
+from torchce.study.settings.schema import CommandConfig, build_system
 from torchce.system import System
 
 # The largest value of each key that matches.

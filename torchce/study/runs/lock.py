@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from torchce.study.cluster import find_tasks
+from torchce.study.runs.cluster import find_tasks
 
 LOCK = ".lock"
 

@@ -15,7 +15,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from torchce.channel.delay_profile import MAIN_LOBE, window_power
+from torchce.channel.dense.delay_profile import MAIN_LOBE, window_power
 from torchce.checks import abridged
 from torchce.system import System
 

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchce.channel.cdl_antennas import ELEMENTS, array_axes, view
-from torchce.channel.cdl_tables import DELAY_LINES, RAY_OFFSETS, DelayLine
 from torchce.channel.files.geometry import Orientation
+from torchce.channel.models.cdl_antennas import ELEMENTS, array_axes, view
+from torchce.channel.models.cdl_tables import DELAY_LINES, RAY_OFFSETS, DelayLine
 from torchce.channel.paths import Paths
 from torchce.channel.steering import phasor
 from torchce.checks import check_choice, check_integer

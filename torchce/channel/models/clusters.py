@@ -6,8 +6,8 @@ from numbers import Real
 import torch
 from torch import Tensor
 
+from torchce.channel.models.sparse import sample_paths
 from torchce.channel.paths import Paths
-from torchce.channel.sampling import sample_paths
 from torchce.channel.steering import phasor
 from torchce.checks import check_integer
 from torchce.draw import Draw

@@ -11,8 +11,8 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchce.study.cluster import requeued, sweep_folder
-from torchce.study.lock import locked
+from torchce.study.runs.cluster import requeued, sweep_folder
+from torchce.study.runs.lock import locked
 
 RECORD = "config.yaml"
 REPLACEMENT = ".replacement"

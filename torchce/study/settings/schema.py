@@ -10,11 +10,11 @@ from dataclasses import asdict, dataclass, field, make_dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from torchce.channel.cdl import sample_cdl
-from torchce.channel.clusters import sample_clusters
+from torchce.channel.dense.layout import convert_dense
 from torchce.channel.files import load_paths
 from torchce.channel.impairments import impair
-from torchce.channel.layout import convert_dense
+from torchce.channel.models.cdl import sample_cdl
+from torchce.channel.models.clusters import sample_clusters
 from torchce.estimators.design import Design
 from torchce.system import System
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchce.channel.delay_profile import without_time_of_flight
-from torchce.channel.layout_checks import warn_of_layout
+from torchce.channel.dense.delay_profile import without_time_of_flight
+from torchce.channel.dense.layout_checks import warn_of_layout
 from torchce.checks import as_samples, check_boolean, check_choice, check_finite
 from torchce.system import System, check_system
 

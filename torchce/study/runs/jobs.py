@@ -14,7 +14,7 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf, read_write
 
 from torchce.saving import new_file
-from torchce.study.folders import (
+from torchce.study.runs.folders import (
     KINDS,
     RECORD,
     REPLACEMENT,
@@ -25,8 +25,8 @@ from torchce.study.folders import (
     claim,
     how_to_carry_on,
 )
-from torchce.study.lock import locked
-from torchce.study.mistakes import short_errors
+from torchce.study.runs.lock import locked
+from torchce.study.runs.mistakes import short_errors
 
 _SWEEP_RECORD = "multirun.yaml"
 # Holds a job's place in its sweep, which tells it from any other run below the sweep's folder.

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchce.channel.files import Report
-from torchce.study.seeds import generator_for
+from torchce.study.settings.seeds import generator_for
 
 SPLITS = ("all", "train", "validation", "test")
 

@@ -8,19 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchce.channel.cdl import sample_cdl
-from torchce.channel.clusters import sample_clusters
+from torchce.channel.dense.layout import convert_dense
 from torchce.channel.files import Report, load_paths, read_links
 from torchce.channel.impairments import ImpairedPaths, impair
-from torchce.channel.layout import convert_dense
+from torchce.channel.models.cdl import sample_cdl
+from torchce.channel.models.clusters import sample_clusters
+from torchce.channel.models.sparse import sample_paths
 from torchce.channel.paths import Paths
-from torchce.channel.sampling import sample_paths
 from torchce.channel.steering import phasor
 from torchce.checks import check_choice
 from torchce.draw import Draw
-from torchce.study.dense import dense_name, read_dense
-from torchce.study.schema import ChannelConfig, options_of
-from torchce.study.splits import SPLITS, split_links
+from torchce.study.settings.dense import dense_name, read_dense
+from torchce.study.settings.schema import ChannelConfig, options_of
+from torchce.study.settings.splits import SPLITS, split_links
 from torchce.system import System
 
 Batch = Paths | ImpairedPaths | Tensor

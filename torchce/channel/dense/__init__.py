@@ -1,0 +1,1 @@
+"""Channels that come as arrays: their layouts, and checks of them."""

@@ -1,0 +1,1 @@
+"""Statistical models of the channel: random links, and covariances fitted to examples."""

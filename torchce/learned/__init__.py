@@ -1,0 +1,1 @@
+"""Reference schemes that are fitted or trained, written on public names only."""

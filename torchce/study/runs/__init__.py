@@ -1,0 +1,1 @@
+"""Run folders and processes: who may write where, and how a command starts and fails."""
