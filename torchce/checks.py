@@ -32,6 +32,13 @@ def check_positive(name: str, value: Any) -> float:
     return float(value)
 
 
+def check_not_negative(name: str, value: Any) -> float:
+    """Returns `value` as a finite `float` of at least zero."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}")
+    return float(value)
+
+
 def check_boolean(name: str, value: Any) -> None:
     """Refuses all but `True` and `False`."""
     if not isinstance(value, bool):

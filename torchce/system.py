@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from torchce.checks import check_integer, check_positive
+from torchce.checks import check_boolean, check_integer, check_positive
+
+SPEED_OF_LIGHT = 299_792_458.0
 
 # Far above real use. They turn a slip of the finger into an error, before it fills the memory.
 _MOST = {
@@ -45,6 +47,12 @@ class End(NamedTuple):
         return 2 * self.spacing[0], 2 * self.spacing[1]
 
     @property
+    def radius(self) -> float:
+        """The distance from the array's centre to its corners, in wavelengths."""
+        sides = ((n - 1) * step for n, step in zip(self.array, self.spacing, strict=True))
+        return math.hypot(*sides) / 2
+
+    @property
     def streams(self) -> int:
         """Outputs a slot under Algorithm 1, which spends one of several RF chains on cancelling."""
         return max(self.rf_chains - 1, 1)
@@ -81,11 +89,11 @@ class System:
         downlink_symbols: OFDM symbols in each downlink slot.
         uplink_symbols: OFDM symbols in each uplink slot.
         users: UDs that share one downlink broadcast. So many consecutive links form a cell.
-        subcarriers: OFDM subcarriers.
+        subcarriers: OFDM subcarriers. With 1 the link is narrowband, and shows no delay.
         bandwidth: The sampling rate, in hertz.
-        carrier_frequency: In hertz. Only beam squint depends on it.
-        cyclic_prefix: In samples: the longest delay that a channel may have. `None` is a
-            quarter of the subcarriers.
+        carrier_frequency: In hertz, at the centre of the band. It sets the wavelength.
+        cyclic_prefix: In samples: the longest delay that a channel may have, up to the whole
+            symbol. `None` is a quarter of the subcarriers.
         delay_taps: The delay spread that the design expects, in samples. `None` is half the
             cyclic prefix.
         phase_bits: Resolution of the phase shifters. `None` leaves them unquantised.
@@ -102,6 +110,10 @@ class System:
         ud_spacing: The same at the UD.
         pilot_subcarriers: The subcarriers that are sounded, as indices from 0 at the lowest
             frequency. `None` is all of them. Estimates cover the whole grid.
+        beam_squint: Whether the antennas' spacing, in wavelengths, holds only at the carrier. True
+            and estimated `Paths` then both squint, and the joint receiver knows it.
+        min_range: The least distance from an array to the source of a path, in metres. The joint
+            receiver then fits a range at both ends. `None` is the far field.
 
     Examples:
         >>> import torchce
@@ -136,9 +148,12 @@ class System:
     bs_spacing: tuple[float, float] = (0.5, 0.5)
     ud_spacing: tuple[float, float] = (0.5, 0.5)
     pilot_subcarriers: Sequence[int] | None = None
+    beam_squint: bool = False
+    min_range: float | None = None
 
     def __post_init__(self) -> None:
         self._check_values()
+        self._check_physics()
         for name, direction in (("ud", "downlink"), ("bs", "uplink")):
             self._fit_defaults(name, direction)
             self._check_end(name, direction)
@@ -190,6 +205,16 @@ class System:
         return -2 * math.pi * self.bandwidth / self.subcarriers
 
     @property
+    def wavelength(self) -> float:
+        """That of the carrier, in metres."""
+        return SPEED_OF_LIGHT / self.carrier_frequency
+
+    @property
+    def symbol_time(self) -> float:
+        """The length of an OFDM symbol with its cyclic prefix, in seconds."""
+        return (self.subcarriers + self._prefix) / self.bandwidth
+
+    @property
     def _prefix(self) -> int:
         return self.cyclic_prefix or max(self.subcarriers // 4, 1)
 
@@ -215,15 +240,30 @@ class System:
         for name in ("bs_spacing", "ud_spacing"):
             keep(name, _check_pair, check_positive)
         for name, most in _MOST.items():
-            keep(name, check_integer, 2 if name == "subcarriers" else 1, most)
+            keep(name, check_integer, 1, most)
         for name in ("bandwidth", "carrier_frequency", "tx_power"):
             keep(name, check_positive)
         keep_optional("phase_bits", check_integer, 1, 32)
         keep_optional("feedback_bits", check_integer, 1, 32)
         keep_optional("subcarrier_smoothing", check_integer, 1, self.subcarriers - 1)
-        keep_optional("cyclic_prefix", check_integer, 1, self.subcarriers - 1)
+        keep_optional("cyclic_prefix", check_integer, 1, self.subcarriers)
         keep_optional("delay_taps", check_integer, 1, self._prefix)
         keep_optional("pilot_subcarriers", _check_indices, self.subcarriers)
+        check_boolean("beam_squint", self.beam_squint)
+        keep_optional("min_range", check_positive)
+
+    def _check_physics(self) -> None:
+        if self.beam_squint and self.bandwidth >= 2 * self.carrier_frequency:
+            raise ValueError(
+                f"beam squint needs a band above 0 Hz, but bandwidth={self.bandwidth:g} is at "
+                f"least twice carrier_frequency={self.carrier_frequency:g}; both are in hertz"
+            )
+        size = 2 * max(self.bs.radius, self.ud.radius) * self.wavelength
+        if self.min_range is not None and self.min_range < size:
+            raise ValueError(
+                f"min_range={self.min_range:g} m is less than the {size:.3g} m across the larger "
+                f"array at carrier_frequency={self.carrier_frequency:g} Hz; give at least that"
+            )
 
     def _fit_defaults(self, name: str, direction: str) -> None:
         def fit(setting: str, value: Any) -> None:

@@ -1,6 +1,7 @@
 """The factored form that every kind of channel takes for sounding and for the metrics."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchce.channel.dense.layout_checks import warn_of_layout
+from torchce.channel.steering import phasor
 from torchce.checks import as_samples, check_finite
 from torchce.system import System
 
@@ -21,12 +23,15 @@ class Factors:
         gain: `[B, K, L]`.
         bs: `[B, K or 1, N_BS, L]`.
         subcarriers: Which subcarriers these are, `[K]`, if not all of them.
+        doppler: The Doppler shift of each column in hertz, `[B, L]`, if the channel moves. The
+            gains are those at time 0.
     """
 
     ud: Tensor
     gain: Tensor
     bs: Tensor
     subcarriers: Tensor | None = None
+    doppler: Tensor | None = None
 
     def dense(self) -> Tensor:
         """`H` as `[B, K, N_UD, N_BS]`."""
@@ -39,7 +44,19 @@ class Factors:
         if self.subcarriers is not None:
             raise ValueError("this channel already covers only some subcarriers")
         ud, bs = (a if a.shape[1] == 1 else a[:, subcarriers] for a in (self.ud, self.bs))
-        return Factors(ud, self.gain[:, subcarriers], bs, subcarriers)
+        return Factors(ud, self.gain[:, subcarriers], bs, subcarriers, self.doppler)
+
+    def later(self, seconds: float) -> "Factors":
+        """The same channel so much later. One with no Doppler shifts is held still."""
+        if self.doppler is None:
+            return self
+        return replace(self, gain=self.gain * doppler_turn(self.doppler, seconds)[:, None])
+
+
+def doppler_turn(doppler: Tensor, seconds: float | Tensor) -> Tensor:
+    """`exp(2j pi doppler seconds)`. Whole cycles are taken off first, in double precision."""
+    cycles = doppler.double() * seconds
+    return phasor(2 * math.pi * (cycles - cycles.detach().round()).to(doppler.dtype))
 
 
 @runtime_checkable

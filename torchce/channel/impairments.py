@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import torch
@@ -10,8 +9,8 @@ from torch import Tensor
 
 from torchce.channel.factors import Factors
 from torchce.channel.paths import Paths
-from torchce.channel.steering import array_response, phasor
-from torchce.checks import check_boolean, check_integer, check_shape
+from torchce.channel.steering import phasor
+from torchce.checks import check_boolean, check_integer, check_not_negative, check_shape
 from torchce.draw import Draw, seeded_draw
 from torchce.system import System, check_system
 
@@ -53,6 +52,10 @@ class ImpairedPaths:
         ud, bs = (torch.atleast_2d(error[links]) for error in (self.ud_error, self.bs_error))
         return replace(self, paths=self.paths[links], ud_error=ud, bs_error=bs)
 
+    def at(self, seconds: float | Tensor) -> "ImpairedPaths":
+        """The same channel so much later, as `Paths.at`."""
+        return replace(self, paths=self.paths.at(seconds))
+
     def to(self, *args: Any, **kwargs: Any) -> "ImpairedPaths":
         """On another device or in another precision, as `Paths.to`."""
         paths = self.paths.to(*args, **kwargs)
@@ -63,15 +66,11 @@ class ImpairedPaths:
         """The impaired array responses and the gain of each path on each subcarrier."""
         check_shape("ud_error", self.ud_error, batch=len(self), ud_antennas=system.ud.antennas)
         check_shape("bs_error", self.bs_error, batch=len(self), bs_antennas=system.bs.antennas)
-        paths = self.paths.to(dtype or self.dtype).cleared()
-        ideal = paths.factors(system)
-        ud, bs = ideal.ud, ideal.bs
-        if self.beam_squint:
-            squint = _relative_frequencies(system, paths.delay)[:, None, None]
-            ud = array_response(paths.ud[:, None] * squint, system.ud)
-            bs = array_response(paths.bs[:, None] * squint, system.bs)
-        ud_error, bs_error = (e.to(ud)[:, None, :, None] for e in (self.ud_error, self.bs_error))
-        return Factors(ud * ud_error, ideal.gain, bs * bs_error.conj())
+        ideal = self.paths.factors(
+            replace(system, beam_squint=True) if self.beam_squint else system, dtype
+        )
+        ud, bs = (e.to(ideal.ud)[:, None, :, None] for e in (self.ud_error, self.bs_error))
+        return replace(ideal, ud=ideal.ud * ud, bs=ideal.bs * bs.conj())
 
     def frequency_response(self, system: System) -> Tensor:
         """The dense channel `[B, K, N_UD, N_BS]`."""
@@ -101,8 +100,8 @@ def impair(
         paths: The channel between ideal arrays.
         system: The link.
         beam_squint: Whether the antennas' spacing, in wavelengths, holds only at
-            `system.carrier_frequency`, the centre of the band. The array responses then take
-            `system.subcarriers` times the memory.
+            `system.carrier_frequency`, the centre of the band. No receiver is told of this
+            squint, unlike that of `System(beam_squint=True)`.
         gain_error_db: The standard deviation of an antenna's Gaussian gain error.
         phase_error_deg: The standard deviation of an antenna's Gaussian phase error.
         generator: The source of randomness.
@@ -110,8 +109,8 @@ def impair(
             default each link has new errors, from `generator`.
 
     Returns:
-        A channel with `len`, indexing by link, `to` and `frequency_response` as `Paths` has them.
-        It keeps the ideal channel as `.paths`.
+        A channel with `len`, indexing by link, `at`, `to` and `frequency_response` as `Paths` has
+        them. It keeps the ideal channel as `.paths`.
 
     Examples:
         >>> import torch, torchce
@@ -126,9 +125,8 @@ def impair(
         raise TypeError(f"paths must be Paths, got {type(paths).__name__}")
     check_system(system)
     check_boolean("beam_squint", beam_squint)
-    for name, value in (("gain_error_db", gain_error_db), ("phase_error_deg", phase_error_deg)):
-        if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= value < math.inf:
-            raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}")
+    check_not_negative("gain_error_db", gain_error_db)
+    check_not_negative("phase_error_deg", phase_error_deg)
     draw = Draw(len(paths), paths.dtype, paths.gain.device, generator)
     if error_seed is not None:
         draw = seeded_draw(check_integer("error_seed", error_seed, 0, 2**60))
@@ -140,15 +138,3 @@ def impair(
         return error.to(paths.gain).expand(len(paths), -1).contiguous()
 
     return ImpairedPaths(paths, errors(system.ud.antennas), errors(system.bs.antennas), beam_squint)
-
-
-def _relative_frequencies(system: System, like: Tensor) -> Tensor:
-    """`f_k / f_c`, `[K]`."""
-    if system.bandwidth >= 2 * system.carrier_frequency:
-        raise ValueError(
-            f"beam squint needs a band above 0 Hz, but bandwidth={system.bandwidth:g} is at least "
-            f"twice carrier_frequency={system.carrier_frequency:g}; both are in hertz"
-        )
-    index = torch.arange(system.subcarriers, dtype=like.dtype, device=like.device)
-    step = system.bandwidth / system.subcarriers / system.carrier_frequency
-    return 1 + (index - (system.subcarriers - 1) / 2) * step

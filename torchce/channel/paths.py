@@ -1,24 +1,30 @@
 """A batch of sparse channels, held as the parameters of their paths (Section II-A)."""
 
-from collections.abc import Iterable
-from dataclasses import FrozenInstanceError, dataclass
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import FrozenInstanceError, dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from torchce.channel.factors import Factors
+from torchce.channel.factors import Factors, doppler_turn
+from torchce.channel.squint import band_nodes, frequency_ratios
 from torchce.channel.steering import (
     angles_to_direction,
     array_response,
     direction_to_angles,
+    phasor,
     vandermonde,
 )
+from torchce.channel.terms import wave_parameters, wavefront
 from torchce.checks import check_finite, check_shape
-from torchce.system import System
+from torchce.system import End, System
 
 _FIELDS = ("gain", "delay", "ud", "bs", "mask")
+# The fields that may be absent, and the values that mean the same.
+OPTIONAL_FIELDS = {"doppler": 0.0, "ud_range": math.inf, "bs_range": math.inf}
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -28,20 +34,28 @@ class Paths:
     As in Section II-A of Liao et al. (IEEE Trans. Communications, 2019), subcarrier `k` of `K` in a
     band `f_s` has the downlink channel
 
-        H[k] = sum_l gain_l a_UD(ud_l) a_BS(bs_l)^H exp(-2j pi k f_s delay_l / K)
+        H[k, t] = sum_l gain_l a_UD a_BS^H exp(-2j pi k f_s delay_l / K) exp(2j pi doppler_l t)
 
-    The array responses have unit modulus. The uplink channel is the transpose. Precision and
-    device follow `gain`. A `Paths` is also a data set of its links, which a `DataLoader` batches
+    The steering vectors `a` have unit modulus, and are 1 at the first antenna. They are those of a
+    spherical wave where a path has a range, and change with `k` if the system has beam squint. The
+    uplink channel is the transpose.
+
+    Precision and device follow `gain`. A `Paths` is also a data set of its links, which a `DataLoader` batches
     and Lightning moves and casts; `torch.save` and `torch.load` take it as they take a tensor.
 
     Attributes:
-        gain: Complex, `[B, L]`.
+        gain: Complex, `[B, L]`, at time 0, when the first training symbol is sent.
         delay: In seconds, `[B, L]`.
         ud: The direction `(mu, nu)` at the UD, `[B, L, 2]`: pi times its cosines to the array's
             axes, whatever the spacing. The phase step between antennas is `2 spacing (mu, nu)`.
         bs: The same at the BS.
         mask: Boolean `[B, L]`, true for the paths that exist; all of them by default. What
             stands under a false entry is ignored, NaN too.
+        doppler: In hertz, `[B, L]`. `None` is a channel that stands still.
+        ud_range: The distance in metres from the centre of the UD's array to the point that the
+            wave comes from, `[B, L]`; the direction is seen from that centre too. Infinity is a
+            plane wave, and `None` makes all of them plane.
+        bs_range: The same at the BS.
 
     Examples:
         >>> import torch, torchce
@@ -60,9 +74,21 @@ class Paths:
     ud: Tensor
     bs: Tensor
     mask: Tensor
+    doppler: Tensor | None = None
+    ud_range: Tensor | None = None
+    bs_range: Tensor | None = None
 
     def __init__(
-        self, gain: Tensor, delay: Tensor, ud: Tensor, bs: Tensor, mask: Tensor | None = None
+        self,
+        gain: Tensor,
+        delay: Tensor,
+        ud: Tensor,
+        bs: Tensor,
+        mask: Tensor | None = None,
+        *,
+        doppler: Tensor | None = None,
+        ud_range: Tensor | None = None,
+        bs_range: Tensor | None = None,
     ) -> None:
         check_shape("gain", gain, batch=None, paths=None)
         batch, paths = gain.shape
@@ -74,7 +100,12 @@ class Paths:
         check_shape("mask", mask, batch=batch, paths=paths)
         if mask.dtype != torch.bool:
             raise TypeError(f"mask must be boolean, got {mask.dtype}")
-        for name, value in (("delay", delay), ("ud", ud), ("bs", bs)):
+        real = {"delay": delay, "ud": ud, "bs": bs}
+        for name, given in zip(OPTIONAL_FIELDS, (doppler, ud_range, bs_range), strict=True):
+            if given is not None:
+                check_shape(name, given, batch=batch, paths=paths)
+                real[name] = given
+        for name, value in real.items():
             if value.is_complex():
                 raise TypeError(f"{name} must be real, got {value.dtype}")
             object.__setattr__(self, name, value.to(gain.device, gain.dtype.to_real()))
@@ -83,12 +114,23 @@ class Paths:
 
     @staticmethod
     def from_angles(
-        gain: Tensor, delay: Tensor, ud: Tensor, bs: Tensor, mask: Tensor | None = None
+        gain: Tensor,
+        delay: Tensor,
+        ud: Tensor,
+        bs: Tensor,
+        mask: Tensor | None = None,
+        *,
+        doppler: Tensor | None = None,
+        ud_range: Tensor | None = None,
+        bs_range: Tensor | None = None,
     ) -> "Paths":
         """Paths whose `ud` and `bs` are given as (azimuth, elevation) in radians, `[B, L, 2]`."""
         check_shape("ud", ud, batch=None, paths=None, azimuth_elevation=2)
         check_shape("bs", bs, batch=None, paths=None, azimuth_elevation=2)
-        return Paths(gain, delay, angles_to_direction(ud), angles_to_direction(bs), mask)
+        ud, bs = angles_to_direction(ud), angles_to_direction(bs)
+        return Paths(
+            gain, delay, ud, bs, mask, doppler=doppler, ud_range=ud_range, bs_range=bs_range
+        )
 
     @staticmethod
     def cat(batches: Iterable["Paths"]) -> "Paths":
@@ -104,12 +146,14 @@ class Paths:
                 raise TypeError(f"batches must hold only Paths, got {type(batch).__name__}")
         width = max(batch.gain.shape[1] for batch in batches)
 
-        def padded(field: Tensor) -> Tensor:
-            blank = field.new_zeros(len(field), width - field.shape[1], *field.shape[2:])
-            return torch.cat([field, blank], 1)
+        def padded(batch: Paths, name: str) -> Tensor:
+            blank, field = OPTIONAL_FIELDS.get(name, 0), getattr(batch, name)
+            field = torch.full_like(batch.delay, blank) if field is None else field
+            padding = field.new_full((len(field), width - field.shape[1], *field.shape[2:]), blank)
+            return torch.cat([field, padding], 1)
 
-        fields = zip(*(batch._tensors() for batch in batches), strict=True)
-        return Paths(*(torch.cat([padded(part) for part in field]) for field in fields))
+        names = dict.fromkeys(name for batch in batches for name in tensors_of(batch))
+        return Paths(**{name: torch.cat([padded(it, name) for it in batches]) for name in names})
 
     @property
     def ud_angles(self) -> Tensor:
@@ -136,8 +180,20 @@ class Paths:
 
     def __getitem__(self, links: Any) -> "Paths":
         """Some of the links. An integer gives a batch of one."""
-        fields = [field[links] for field in self._tensors()]
-        return Paths(*(field[None] for field in fields)) if fields[0].ndim == 1 else Paths(*fields)
+        single = self.mask[links].ndim == 1
+        return map_paths(lambda field: field[links][None] if single else field[links], self)
+
+    def at(self, seconds: float | Tensor) -> "Paths":
+        """The same paths so much later, a number or `[B]`: `gain exp(2j pi doppler seconds)`."""
+        time = torch.as_tensor(seconds, dtype=torch.float64, device=self.gain.device)
+        if time.shape not in ((), (len(self),)) or not time.isfinite().all():
+            raise ValueError(
+                f"seconds must be finite, as a number or [batch={len(self)}], got {seconds!r}"
+            )
+        if self.doppler is None:
+            return self
+        turn = doppler_turn(self.doppler.where(self.mask, 0), time[..., None])
+        return Paths(**tensors_of(self) | {"gain": self.gain * turn})
 
     def to(self, *args: Any, **kwargs: Any) -> "Paths":
         """On another device or in another precision, with the arguments of `Tensor.to`.
@@ -146,49 +202,97 @@ class Paths:
         """
         target = self.delay.new_empty(0).to(*args, **kwargs)
         non_blocking = kwargs.get("non_blocking", False)
-        gain, *rest = (
-            field.to(target.device, non_blocking=non_blocking) for field in self._tensors()
+        moved = map_paths(lambda field: field.to(target.device, non_blocking=non_blocking), self)
+        return replace(
+            moved, gain=moved.gain.to(torch.promote_types(target.dtype, torch.complex64))
         )
-        return Paths(gain.to(torch.promote_types(target.dtype, torch.complex64)), *rest)
 
     def pin_memory(self) -> "Paths":
         """A copy in page-locked memory, as `DataLoader(pin_memory=True)` asks for."""
-        return Paths(*(field.pin_memory() for field in self._tensors()))
+        return map_paths(Tensor.pin_memory, self)
 
     def cleared(self) -> "Paths":
-        """The same channel with zeros under the mask. Refuses NaN or infinity in a path."""
-        gain, delay = (field.where(self.mask, 0) for field in (self.gain, self.delay))
-        ud, bs = (field.where(self.mask[..., None], 0) for field in (self.ud, self.bs))
-        check_finite(gain=gain, delay=delay, ud=ud, bs=bs)
-        return Paths(gain, delay, ud, bs, self.mask)
+        """The same channel with blanks under the mask. Refuses NaN or infinity in a path."""
+        fields = {
+            name: field.where(
+                self.mask if field.ndim == 2 else self.mask[..., None], OPTIONAL_FIELDS.get(name, 0)
+            )
+            for name, field in tensors_of(self).items()
+            if name != "mask"
+        }
+        # A range may be infinite, but must be above 0.
+        check_finite(
+            **{
+                f"1 / sqrt({name})" if "range" in name else name: (
+                    field.rsqrt() if "range" in name else field
+                )
+                for name, field in fields.items()
+            }
+        )
+        return Paths(**fields, mask=self.mask)
 
     def factors(self, system: System, dtype: torch.dtype | None = None) -> Factors:
-        """The array responses and the gain of each path on each subcarrier."""
+        """The steering vectors and the gain of each path on each subcarrier."""
         paths = self.to(dtype or self.dtype).cleared()
         turn = vandermonde(system.phase_slope * paths.delay, system.subcarriers)
-        return Factors(
-            array_response(paths.ud, system.ud)[:, None],
-            paths.gain[:, None] * turn,
-            array_response(paths.bs, system.bs)[:, None],
-        )
+        gain = paths.gain[:, None] * turn
+        if system.beam_squint or paths.ud_range is not None or paths.bs_range is not None:
+            return _wideband_factors(paths, gain, system)
+        # A plane wave at one frequency is a Kronecker product, which is cheaper than its phases.
+        ud, bs = array_response(paths.ud, system.ud), array_response(paths.bs, system.bs)
+        return Factors(ud[:, None], gain, bs[:, None], doppler=paths.doppler)
 
     def frequency_response(self, system: System) -> Tensor:
-        """The dense channel `[B, K, N_UD, N_BS]`: 21 MB a link at the paper's size."""
+        """The dense channel at time 0, `[B, K, N_UD, N_BS]`: 21 MB a link at the paper's size."""
         return self.factors(system).dense()
 
-    def _tensors(self) -> list[Tensor]:
-        return [getattr(self, name) for name in _FIELDS]
+
+def tensors_of(paths: Paths) -> dict[str, Tensor]:
+    """The fields that are present, by name."""
+    fields = {name: getattr(paths, name) for name in (*_FIELDS, *OPTIONAL_FIELDS)}
+    return {name: field for name, field in fields.items() if field is not None}
 
 
-def _assign(paths: Paths, name: str, value: Tensor) -> None:
+def map_paths(function: Callable[..., Tensor], *batches: Paths) -> Paths:
+    """`function` of each field of these batches, which have the same fields."""
+    names = tensors_of(batches[0])
+    return Paths(**{name: function(*(getattr(it, name) for it in batches)) for name in names})
+
+
+def _wideband_factors(paths: Paths, gain: Tensor, system: System) -> Factors:
+    """The factors of spherical or squinted waves. Each path has a column for each node."""
+
+    def phases(end: End, direction: Tensor, distance: Tensor | None) -> Tensor:
+        parameters = wave_parameters(end, direction, distance, system.wavelength)
+        return wavefront(end, distance is not None, direction).phase(parameters).mT
+
+    # `H` holds the conjugate of the BS's steering vector, whose direction has the other sign.
+    ud = phases(system.ud, paths.ud, paths.ud_range)
+    bs = phases(system.bs, -paths.bs, paths.bs_range)
+    at_first_antennas = frequency_ratios(system, ud)[:, None] * (ud[:, :1] + bs[:, :1])
+    gain = gain * phasor(-at_first_antennas)
+    ratio, basis = band_nodes(system, ud, 10 * torch.finfo(ud.dtype).eps)
+    if basis is None:
+        ud, bs = (phasor(ratio[:, None, None] * phase[:, None]) for phase in (ud, -bs))
+        return Factors(ud, gain, bs, doppler=paths.doppler)
+    ud, bs = (phasor(phase[:, None, :, :, None] * ratio).flatten(3) for phase in (ud, -bs))
+    doppler = None if paths.doppler is None else paths.doppler.repeat_interleave(len(ratio), 1)
+    return Factors(ud, (gain[..., None] * basis.T[:, None]).flatten(2), bs, doppler=doppler)
+
+
+def _assign(paths: Paths, name: str, value: Tensor | None) -> None:
     """Sets one field, and keeps all of them in one precision: the higher of the two.
 
     Lightning casts a dataclass by assigning to the fields of a copy, and skips complex tensors.
     """
-    if name not in _FIELDS:
-        raise FrozenInstanceError(f"cannot assign to {name!r}; Paths has {', '.join(_FIELDS)}")
-    fields = dict(zip(_FIELDS, paths._tensors(), strict=True)) | {name: value}
+    if name not in (names := (*_FIELDS, *OPTIONAL_FIELDS)):
+        raise FrozenInstanceError(f"cannot assign to {name!r}; Paths has {', '.join(names)}")
+    fields: dict[str, Any] = tensors_of(paths) | {name: value}
     checked = Paths(**fields)
+    if value is None:
+        vars(paths).pop(name, None)
+        vars(paths).update(vars(checked))
+        return
     if value.is_floating_point() and value.element_size() < 4:
         raise TypeError(
             f"{name} needs single or double precision, got {value.dtype}; in Lightning, choose a "

@@ -61,6 +61,8 @@ def comb_step(system: System) -> int:
     On such a comb, delays that differ by `K / step` samples give the same samples.
     """
     pilots = system.pilots
+    if system.subcarriers == 1:
+        return 1
     if len(pilots) == 1:
         raise ValueError(
             f"pilot_subcarriers={pilots} is a single subcarrier, which shows no delay, so no "

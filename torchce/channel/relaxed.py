@@ -1,10 +1,10 @@
 """An estimate that carries the gradient of its path count."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 from torch import Tensor
 
-from torchce.channel.paths import Paths
+from torchce.channel.paths import Paths, tensors_of
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -20,10 +20,11 @@ class RelaxedPaths(Paths):
         weight: Zeros, `[B]`, with the gradient of the neighbour's probability.
     """
 
+    _: KW_ONLY
     neighbour: Paths
     weight: Tensor
 
     def __init__(self, paths: Paths, neighbour: Paths, probability: Tensor) -> None:
-        super().__init__(paths.gain, paths.delay, paths.ud, paths.bs, paths.mask)
+        super().__init__(**tensors_of(paths))
         object.__setattr__(self, "neighbour", neighbour)
         object.__setattr__(self, "weight", probability - probability.detach())

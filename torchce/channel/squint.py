@@ -1,0 +1,84 @@
+"""Beam squint as a short sum of terms that are separable in space and frequency.
+
+Subcarrier `k` sees an array's phases times `f_k / f_c`. Over a narrow band the response changes
+little, so that a polynomial through its values at a few frequencies, the nodes, gives all others:
+
+    a(f_k) = sum_p basis[p, k] a(node_p)
+
+A squinted path then costs as much as a few plain ones. Over a wide band every subcarrier is a node.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.polynomial import legendre
+from torch import Tensor
+
+from torchce.system import System
+
+
+class Nodes(NamedTuple):
+    """The frequencies at which the array responses are computed.
+
+    Attributes:
+        ratio: Each of them over the carrier's, `[P]`.
+        basis: Their Lagrange polynomials, `[P, K]`; `None` if the nodes are the subcarriers.
+    """
+
+    ratio: Tensor
+    basis: Tensor | None
+
+
+def frequency_step(system: System) -> float:
+    """How much `f_k / f_c` grows from one subcarrier to the next; 0 without beam squint."""
+    return system.beam_squint * system.bandwidth / system.subcarriers / system.carrier_frequency
+
+
+def frequency_ratios(system: System, like: Tensor) -> Tensor:
+    """`f_k / f_c`, `[K]`. The carrier is at the centre of the band."""
+    index = torch.arange(system.subcarriers, dtype=like.dtype, device=like.device)
+    return 1 + (index - (system.subcarriers - 1) / 2) * frequency_step(system)
+
+
+def squint_phase(system: System) -> tuple[float, float]:
+    """How far the band's edge turns the antennas' phases from those at the carrier, in radians.
+
+    Returns:
+        The largest turn of any pair of antennas, and the RMS turn, for the worst directions.
+    """
+    largest = mean_square = 0.0
+    for end in (system.ud, system.bs):
+        # An estimate may lie anywhere within a period, however close the antennas are.
+        steps = [math.pi * max(stretch, 1) for stretch in end.stretch]
+        largest += sum(step * (n - 1) / 2 for step, n in zip(steps, end.array, strict=True))
+        mean_square += max(s**2 * (n**2 - 1) / 12 for s, n in zip(steps, end.array, strict=True))
+    edge = frequency_step(system) * (system.subcarriers - 1) / 2
+    return edge * largest, edge * math.sqrt(mean_square)
+
+
+def band_nodes(system: System, like: Tensor, tolerance: float, *, rms: bool = False) -> Nodes:
+    """The fewest nodes that keep a response's largest error, or its RMS error, within `tolerance`.
+
+    `P` nodes reproduce `exp(j x e)` for `|e| <= 1` to about `2 (x / 2)^P / P!`. The products of two
+    paths cost `P^2`, so the subcarriers themselves are the nodes once that exceeds their number.
+    """
+    largest, typical = squint_phase(system)
+    for count in range(1, math.isqrt(system.subcarriers) + 1):
+        # A higher power of the turn is dominated by the antennas further out.
+        turn = min(largest, typical * math.sqrt(count)) if rms else largest
+        if 2 * (turn / 2) ** count / math.factorial(count) <= tolerance:
+            points, basis = _lagrange(count, system.subcarriers)
+            edge = frequency_step(system) * (system.subcarriers - 1) / 2
+            return Nodes(like.new_tensor(1 + edge * points), like.new_tensor(basis))
+    return Nodes(frequency_ratios(system, like), None)
+
+
+@lru_cache(maxsize=32)
+def _lagrange(count: int, subcarriers: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre nodes in `[-1, 1]`, whose error biases neither a gain nor a delay."""
+    points, band = legendre.leggauss(count)[0], np.linspace(-1, 1, subcarriers)
+    at_points, at_band = (legendre.legvander(each, count - 1).T for each in (points, band))
+    return points, np.linalg.solve(at_points, at_band)
