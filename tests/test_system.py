@@ -69,7 +69,7 @@ def test_lists_from_a_config_give_an_equal_hashable_system():
         ({"pilot_subcarriers": np.ones(128, bool)}, "must be an integer from 0 to 127, got True"),
         ({"pilot_subcarriers": [0, 1, 1]}, "holds 1 twice"),
         ({"pilot_subcarriers": range(10**12)}, "from 0 to 127, got 128"),
-        ({"subcarriers": 50_000_000}, "subcarriers must be an integer from 2 to 65536"),
+        ({"subcarriers": 50_000_000}, "subcarriers must be an integer from 1 to 65536"),
         ({"bs_array": [40000, 40000]}, r"bs_array=\(40000, 40000\) has .* the limit is 16,384"),
         ({"bs_array": (128, 128), "bs_rf_chains": 128}, "gives analog matrices"),
         ({"users": 10**9}, "users must be an integer from 1 to 4096"),

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from torchce.checks import check_boolean, check_integer, check_positive
+from torchce.checks import check_boolean, check_integer, check_not_negative, check_positive
 
 SPEED_OF_LIGHT = 299_792_458.0
 
@@ -114,6 +114,8 @@ class System:
             and estimated `Paths` then both squint, and the joint receiver knows it.
         min_range: The least distance from an array to the source of a path, in metres. The joint
             receiver then fits a range at both ends. `None` is the far field.
+        max_speed: The largest speed of the UD that receivers expect, in metres a second. Above 0,
+            the joint receiver fits a Doppler shift to each path.
 
     Examples:
         >>> import torchce
@@ -150,6 +152,7 @@ class System:
     pilot_subcarriers: Sequence[int] | None = None
     beam_squint: bool = False
     min_range: float | None = None
+    max_speed: float = 0.0
 
     def __post_init__(self) -> None:
         self._check_values()
@@ -251,6 +254,7 @@ class System:
         keep_optional("pilot_subcarriers", _check_indices, self.subcarriers)
         check_boolean("beam_squint", self.beam_squint)
         keep_optional("min_range", check_positive)
+        keep("max_speed", check_not_negative)
 
     def _check_physics(self) -> None:
         if self.beam_squint and self.bandwidth >= 2 * self.carrier_frequency:

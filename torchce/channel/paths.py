@@ -40,8 +40,9 @@ class Paths:
     spherical wave where a path has a range, and change with `k` if the system has beam squint. The
     uplink channel is the transpose.
 
-    Precision and device follow `gain`. A `Paths` is also a data set of its links, which a `DataLoader` batches
-    and Lightning moves and casts; `torch.save` and `torch.load` take it as they take a tensor.
+    Precision and device follow `gain`. A `Paths` is also a data set of its links, which a
+    `DataLoader` batches and Lightning moves and casts; `torch.save` and `torch.load` take it as
+    they take a tensor.
 
     Attributes:
         gain: Complex, `[B, L]`, at time 0, when the first training symbol is sent.
@@ -203,9 +204,8 @@ class Paths:
         target = self.delay.new_empty(0).to(*args, **kwargs)
         non_blocking = kwargs.get("non_blocking", False)
         moved = map_paths(lambda field: field.to(target.device, non_blocking=non_blocking), self)
-        return replace(
-            moved, gain=moved.gain.to(torch.promote_types(target.dtype, torch.complex64))
-        )
+        dtype = torch.promote_types(target.dtype, torch.complex64)
+        return replace(moved, gain=moved.gain.to(dtype))
 
     def pin_memory(self) -> "Paths":
         """A copy in page-locked memory, as `DataLoader(pin_memory=True)` asks for."""

@@ -88,8 +88,9 @@ def plane_wave(array: tuple[int, int], like: Tensor) -> LinearPhase:
         torch.arange(n, dtype=like.dtype, device=like.device) - (n - 1) / 2 for n in array
     )
     positions = torch.stack([across.repeat(len(up)), up.repeat_interleave(len(across))])
+    # The axes of several antennas are always adjacent, so a slice picks them.
     seen = slice(0 if array[0] > 1 else 1, 2 if array[1] > 1 else 1)
-    return LinearPhase(positions[seen], tuple(2 * math.pi / n for n in array[seen]))
+    return LinearPhase(positions[seen], tuple(2 * math.pi / n for n in array if n > 1))
 
 
 def wavefront(end: End, spherical: bool, like: Tensor) -> Term:
