@@ -8,7 +8,7 @@ import torchce
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    *("checks", "saving", "system", "draw"),
+    *("checks", "saving", "hardware", "system", "draw"),
     *("linalg", "channel", "radio", "receivers", "estimators", "learned", "metrics", "study"),
 ]
 

@@ -18,6 +18,7 @@ from torchce.estimators.export import export_design
 from torchce.estimators.linear import LMMSE, LeastSquares
 from torchce.estimators.nomp import NOMP
 from torchce.estimators.omp import OMP, SWOMP
+from torchce.hardware import Hardware
 from torchce.metrics.bound import cramer_rao_bound
 from torchce.metrics.efficiency import spectral_efficiency
 from torchce.metrics.nmse import nmse
@@ -46,6 +47,7 @@ __all__ = [
     "DownlinkESPRIT",
     "Estimate",
     "FullApertureReceiver",
+    "Hardware",
     "JointReceiver",
     "LeastSquares",
     "Paths",

@@ -9,6 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# 2 GiB of `complex64`. Work on a tensor needs a few times its size.
+MOST_ENTRIES = 2**28
+
 
 def abridged(items: Sequence[object], most: int) -> str:
     """A list for a message, which ends in an ellipsis if it has more than `most` items."""
@@ -25,6 +28,13 @@ def check_integer(name: str, value: Any, minimum: int = 1, maximum: int | None =
     return int(value)
 
 
+def check_number(name: str, value: Any) -> float:
+    """Returns `value` as a finite `float`."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number, got {value!r}")
+    return float(value)
+
+
 def check_positive(name: str, value: Any) -> float:
     """Returns `value` as a finite `float` above zero."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
@@ -37,6 +47,16 @@ def check_not_negative(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
         raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}")
     return float(value)
+
+
+def check_size(what: str, most: int = MOST_ENTRIES, /, **sizes: int) -> None:
+    """Refuses a tensor with more than `most` entries before it is made, naming what sizes it."""
+    if (entries := math.prod(sizes.values())) > most:
+        factors = " x ".join(f"{name}={size:,}" for name, size in sizes.items())
+        raise ValueError(
+            f"{what} would hold {entries:,} numbers ({factors}), and the limit is {most:,}; "
+            "lower one of these"
+        )
 
 
 def check_boolean(name: str, value: Any) -> None:

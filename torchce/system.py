@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 from torchce.checks import check_boolean, check_integer, check_not_negative, check_positive
+from torchce.hardware import Hardware, built
 
 SPEED_OF_LIGHT = 299_792_458.0
 
@@ -114,8 +115,10 @@ class System:
             and estimated `Paths` then both squint, and the joint receiver knows it.
         min_range: The least distance from an array to the source of a path, in metres. The joint
             receiver then fits a range at both ends. `None` is the far field.
-        max_speed: The largest speed of the UD that receivers expect, in metres a second. Above 0,
-            the joint receiver fits a Doppler shift to each path.
+        max_speed: The largest speed that receivers expect, in m/s. Above 0, the joint receiver
+            fits a Doppler shift to each path. `max_doppler` may be 5% of the subcarrier spacing.
+        hardware: The radios' imperfections, as a `Hardware` or a mapping of its arguments.
+        feedback_delay: The seconds that each message of feedback takes, between two rounds.
 
     Examples:
         >>> import torchce
@@ -153,6 +156,8 @@ class System:
     beam_squint: bool = False
     min_range: float | None = None
     max_speed: float = 0.0
+    hardware: Hardware = Hardware()  # noqa: RUF009 (it is frozen)
+    feedback_delay: float = 0.0
 
     def __post_init__(self) -> None:
         self._check_values()
@@ -218,6 +223,11 @@ class System:
         return (self.subcarriers + self._prefix) / self.bandwidth
 
     @property
+    def max_doppler(self) -> float:
+        """The largest shift that receivers expect of motion and carrier offset, in hertz."""
+        return self.max_speed / self.wavelength + self.hardware.cfo
+
+    @property
     def _prefix(self) -> int:
         return self.cyclic_prefix or max(self.subcarriers // 4, 1)
 
@@ -255,6 +265,8 @@ class System:
         check_boolean("beam_squint", self.beam_squint)
         keep_optional("min_range", check_positive)
         keep("max_speed", check_not_negative)
+        keep("feedback_delay", check_not_negative)
+        self._set("hardware", built(Hardware, "hardware", self.hardware))
 
     def _check_physics(self) -> None:
         if self.beam_squint and self.bandwidth >= 2 * self.carrier_frequency:
@@ -267,6 +279,13 @@ class System:
             raise ValueError(
                 f"min_range={self.min_range:g} m is less than the {size:.3g} m across the larger "
                 f"array at carrier_frequency={self.carrier_frequency:g} Hz; give at least that"
+            )
+        # Past this a symbol is no longer short against the channel's changes.
+        if self.max_doppler > (limit := 0.05 * self.bandwidth / self.subcarriers):
+            raise ValueError(
+                f"max_speed={self.max_speed:g} m/s and hardware.cfo={self.hardware.cfo:g} Hz shift "
+                f"the carrier by up to {self.max_doppler:.6g} Hz, but the limit is {limit:.6g} Hz, "
+                "5% of the subcarrier spacing; lower them, or use fewer subcarriers"
             )
 
     def _fit_defaults(self, name: str, direction: str) -> None:
@@ -323,6 +342,11 @@ def check_system(system: object) -> None:
     """Refuses anything else in a `System`'s place, as when arguments are out of order."""
     if not isinstance(system, System):
         raise TypeError(f"system must be a torchce.System, got {type(system).__name__}")
+
+
+def settings_of(system: System) -> dict[str, Any]:
+    """The arguments of a system as plain values. A user's impairments are code, and stay out."""
+    return asdict(replace(system, hardware=replace(system.hardware, impairments=())))
 
 
 def _check_pair(name: str, value: Any, check: Callable) -> tuple:

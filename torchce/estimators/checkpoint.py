@@ -18,7 +18,7 @@ from torchce.estimators.linear import LMMSE, LeastSquares, stored_covariance
 from torchce.estimators.nomp import NOMP
 from torchce.estimators.omp import OMP, SWOMP
 from torchce.saving import new_file
-from torchce.system import System
+from torchce.system import System, settings_of
 
 FORMAT_VERSION = 1
 # What a checkpoint calls a closed loop, and a scheme whose code only its user has.
@@ -107,7 +107,7 @@ def load_estimator(checkpoint: str | os.PathLike[str], into: nn.Module | None = 
             f"{type(estimator).__name__} is not"
         )
     if saved["system"] and given["system"]:
-        _check_same(checkpoint, "system", asdict(system), given["system"])
+        _check_same(checkpoint, "system", settings_of(system), given["system"])
     _check_same(checkpoint, "design", design, given["design"], ignore=_STARTING_POINT)
     _check_fit(checkpoint, saved["weights"], estimator.state_dict())
     # A new scheme takes the saved precision too; the caller's keeps its own, and its device.
@@ -138,7 +138,10 @@ def _describe(estimator: nn.Module) -> dict[str, Any]:
         arguments = inspect.signature(kind).parameters.values()
         keywords = [each.name for each in arguments if each.kind is each.KEYWORD_ONLY]
         design = {key: getattr(estimator, key) for key in keywords}
-    settings = asdict(system) if isinstance(system, System) else {}
+    settings = {}
+    if isinstance(system, System):
+        settings = settings_of(system)
+        own_parts += ["hardware.impairments"] if system.hardware.impairments else []
     return {"scheme": name, "system": settings, "design": design, "own_parts": own_parts}
 
 

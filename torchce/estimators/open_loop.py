@@ -104,9 +104,9 @@ class OpenLoopEstimator(nn.Module):
         samples = factors.gain.new_empty(batch, self.system.subcarriers, slots, ud.rf_chains, 1)
         # These chunks set the order of the draws, so they are alike on every device.
         for links in self._chunks(batch, factors.gain.shape[2], torch.device("cpu")):
-            part = Factors(
-                factors.ud[links], factors.gain[links], factors.bs[links], factors.subcarriers
-            )
+            doppler = None if factors.doppler is None else factors.doppler[links]
+            ud_part, bs_part = factors.ud[links], factors.bs[links]
+            part = Factors(ud_part, factors.gain[links], bs_part, factors.subcarriers, doppler)
             air = Air(part, self.system, each_snr_db[links], generator)
             samples[links] = air.sound(random_sounding(self.system, slots, air.draw))
             (sent,) = air.soundings
@@ -115,7 +115,7 @@ class OpenLoopEstimator(nn.Module):
         return Estimate(
             paths,
             paths.num_paths,
-            (Sounding(block, combiner, subcarriers=self.system.pilot_subcarriers),),
+            (Sounding(block, combiner, subcarriers=self.system.pilot_subcarriers, start=0.0),),
             samples=(samples,),
             feedback_bits=torch.zeros_like(paths.num_paths),
         )

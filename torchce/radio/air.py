@@ -11,8 +11,17 @@ from torch import Tensor
 from torchce.channel.factors import Channel, Factors, factorise
 from torchce.checks import check_finite, check_integer
 from torchce.draw import Draw
+from torchce.hardware import Hardware
+from torchce.radio.front_end import FrontEnd
 from torchce.radio.propagation import noise_power_at, sound
-from torchce.radio.sounding import Sounding, apply_power_rule, checked_sounding, count_symbols
+from torchce.radio.sounding import (
+    Sounding,
+    apply_power_rule,
+    checked_sounding,
+    count_symbols,
+    symbol_times,
+    training_time,
+)
 from torchce.system import System, check_system
 
 
@@ -27,6 +36,9 @@ class Air:
     `system.pilot_subcarriers`. Each block is first scaled to `system.tx_power` a symbol, so no
     scheme gains by sending more. The air does not check that phase shifters could make a matrix:
     build yours from `PhaseShifterNetwork`.
+
+    A clock runs over all rounds. Each symbol meets the channel of its own time, and then the
+    imperfections of `system.hardware`.
 
     Args:
         channel: `Paths`, or a dense `[B, K, N_UD, N_BS]`. It sets device and precision.
@@ -81,7 +93,16 @@ class Air:
         self.soundings: tuple[Sounding, ...] = ()
         self.samples: tuple[Tensor, ...] = ()
         self.feedback_bits = torch.zeros_like(noise_power, dtype=torch.int64)
-        self.__propagate = partial(sound, factors, noise_power=noise_power, draw=self.draw)
+        self.__time = 0.0
+        front_end = None if system.hardware == Hardware() else FrontEnd(system, self.draw)
+        self.__propagate = partial(
+            sound, factors, noise_power=noise_power, draw=self.draw, front_end=front_end
+        )
+
+    @property
+    def time(self) -> float:
+        """The seconds since the first symbol: those of all rounds and all feedback so far."""
+        return self.__time
 
     @property
     def symbols(self) -> int:
@@ -111,14 +132,17 @@ class Air:
         given = checked_sounding(sounding, self.system, self.draw)
         check_finite(block=given.block, combiner=given.combiner)
         block = apply_power_rule(given.block, self.system.tx_power)
-        radiated = replace(given, block=block)
-        samples = self.__propagate(radiated)
+        radiated = replace(given, block=block, start=self.__time)
+        samples = self.__propagate(radiated, times=symbol_times([radiated], self.system)[0])
+        self.__time = training_time([radiated], self.system)
         self.soundings += (radiated,)
         self.samples += (samples,)
         return samples
 
     def feed_back(self, message: Tensor, mask: Tensor | None = None) -> Tensor:
         """Carries a message to the other end without error, and counts its bits.
+
+        Each call takes `system.feedback_delay` seconds.
 
         Args:
             message: `[B, ...]`. A boolean costs one bit. Any other number counts as unquantised,
@@ -143,4 +167,5 @@ class Air:
         if message.dtype != torch.bool:
             cost = torch.where(cost > 0, math.inf, 0.0)
         self.feedback_bits = self.feedback_bits + cost
+        self.__time += self.system.feedback_delay
         return message.masked_fill(~sent, 0)

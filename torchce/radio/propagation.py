@@ -6,11 +6,12 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from torchce.channel.factors import Factors
+from torchce.channel.factors import Factors, doppler_turn
 from torchce.channel.pilot_grid import on_pilots
 from torchce.channel.steering import phasor
 from torchce.draw import Draw
 from torchce.linalg.regularised import soft_root
+from torchce.radio.front_end import FrontEnd
 from torchce.radio.sounding import Sounding, noise_factor
 
 
@@ -42,11 +43,19 @@ def zadoff_chu(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return phasor(-math.pi / length * half_turns.to(dtype.to_real()))
 
 
-def sound(channel: Factors, sounding: Sounding, noise_power: Tensor, draw: Draw) -> Tensor:
+def sound(
+    channel: Factors,
+    sounding: Sounding,
+    noise_power: Tensor,
+    draw: Draw,
+    times: Tensor | None = None,
+    front_end: FrontEnd | None = None,
+) -> Tensor:
     """The descrambled samples `Y[k, m] = conj(x[k]) W[m]^H (H[k] F S x[k] + N[k, m])`.
 
     `x` is the scrambling code. The noise is drawn after combining, with covariance
-    `sigma^2 W[m]^H W[m]` in slot `m`, which is exact.
+    `sigma^2 W[m]^H W[m]` in slot `m`, which is exact. With `times`, `[slots, symbols]` in seconds,
+    each symbol meets the channel of its own time, and passes through the `front_end`, if any.
 
     Shape:
         The output is `[B, K, slots, streams, symbols]`. Subcarriers run fastest in memory, which
@@ -55,14 +64,19 @@ def sound(channel: Factors, sounding: Sounding, noise_power: Tensor, draw: Draw)
     if channel.subcarriers is not None:
         raise ValueError("a channel that covers only some subcarriers cannot be sounded")
     code = zadoff_chu(channel.gain.shape[1], draw.dtype, draw.device)
-    heard, sent = _propagate(channel, sounding, code)
+    heard, sent = _propagate(channel, sounding, code, times)
     received = _noise(sounding.combiner, noise_power, draw, sounding.block.shape[3] * len(code))
     _, slots, streams, _ = received.shape
-    # Adding in place saves a pass over the samples, and as much memory as they take.
-    received = received.view(len(sent), -1, sent.shape[-1]).baddbmm_(heard, sent)
-    received = received.view(draw.batch, slots, streams, -1, len(code))
-    samples = received.mul_(code.conj_physical()).permute(0, 4, 1, 2, 3)
-    return on_pilots(samples, sounding.subcarriers)
+    shape = draw.batch, slots, streams, -1, len(code)
+    if front_end is None or times is None:
+        # Adding in place saves a pass over the samples, and as much memory as they take.
+        received = received.view(len(sent), -1, sent.shape[-1]).baddbmm_(heard, sent)
+        samples = received.view(shape).mul_(code.conj_physical())
+    else:
+        sent = (sent.unflatten(2, (-1, len(code))) * code.conj()).flatten(2)
+        noise = received.view(shape).mul_(code.conj_physical())
+        samples = front_end(torch.bmm(heard, sent).view(shape), noise, sounding, times, code)
+    return on_pilots(samples.permute(0, 4, 1, 2, 3), sounding.subcarriers)
 
 
 def _noise(combiner: Tensor, noise_power: Tensor, draw: Draw, length: int) -> Tensor:
@@ -84,19 +98,27 @@ def _noise(combiner: Tensor, noise_power: Tensor, draw: Draw, length: int) -> Te
     return white
 
 
-def _propagate(channel: Factors, sounding: Sounding, code: Tensor) -> tuple[Tensor, Tensor]:
+def _propagate(
+    channel: Factors, sounding: Sounding, code: Tensor, times: Tensor | None
+) -> tuple[Tensor, Tensor]:
     """Two batches of matrices whose product holds the noise-free samples, in their order."""
     ud, bs = channel.ud, channel.bs.conj()
     receive, transmit = (bs, ud) if sounding.uplink else (ud, bs)
     # Axes: b link, k subcarrier, m block, s output, o symbol, l path, r and t antennas.
-    if sounding.block.shape[1] > 1 and receive.shape[1] == transmit.shape[1] == 1:
-        # With a block for each slot it is far cheaper to spread over the subcarriers last.
+    turn = None
+    if channel.doppler is not None and times is not None:
+        turn = doppler_turn(channel.doppler[:, None, None], times.to(code.device)[..., None])
+    slots_differ = sounding.block.shape[1] > 1 or turn is not None
+    if slots_differ and receive.shape[1] == transmit.shape[1] == 1:
+        # If each slot sends something else, it is far cheaper to spread over the subcarriers last.
         heard = torch.einsum("bmrs,brl->bmsl", sounding.combiner.conj(), receive[:, 0])
         sent = torch.einsum("bmto,btl->bmol", sounding.block, transmit[:, 0])
-        spatial = heard[:, :, :, None] * sent[:, :, None]
+        spatial = heard[:, :, :, None] * (sent if turn is None else sent * turn)[:, :, None]
         return spatial.flatten(1, 3), (channel.gain * code[:, None]).mT
     gain = (channel.gain * code[:, None]).mT[:, None, :, None]
     sent = torch.einsum("bktl,bmto->bmlok", transmit, sounding.block) * gain
+    if turn is not None:
+        sent = sent * turn.mT[..., None]
     heard = sounding.combiner.mH.flatten(1, 2)
     if receive.shape[1] > 1:
         sent = torch.einsum("bkrl,bmlok->bmrok", receive, sent)

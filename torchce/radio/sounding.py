@@ -1,13 +1,13 @@
 """One round's training design: what is radiated, and how it is combined."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchce.channel.pilot_grid import on_pilots
-from torchce.checks import as_samples, check_shape
+from torchce.checks import as_samples, check_number, check_shape
 from torchce.draw import Draw
 from torchce.linalg.regularised import in_double, inverse_root, loaded
 from torchce.system import System
@@ -25,6 +25,8 @@ class Sounding:
         uplink: Whether the UD transmits, so that the channel is `H^T`.
         subcarriers: The indices of those that carry pilots, if not all; `Air` sets them from its
             system. The samples of the others are zero.
+        start: When its first symbol is sent, in seconds; `Air` sets it from its clock. With
+            `None` it follows the round before it at once, and the first round starts at 0.
 
     Examples:
         >>> import torch, torchce
@@ -38,6 +40,7 @@ class Sounding:
     combiner: Tensor
     uplink: bool = False
     subcarriers: Sequence[int] | None = None
+    start: float | None = None
 
     def apply(self, channel: Tensor) -> Tensor:
         """The samples with no noise, `W[m]^H H[k] X[m]`, and with `H[k]^T` in the uplink.
@@ -122,7 +125,9 @@ def checked_sounding(sounding: Sounding, system: System, draw: Draw) -> Sounding
             "the sounding's subcarriers are not the system's pilot_subcarriers; leave them out, "
             "or pass the system that it was made for"
         )
-    return Sounding(block, combiner.expand(-1, slots, -1, -1), bool(sounding.uplink), pilots)
+    start = None if sounding.start is None else check_number("a sounding's start", sounding.start)
+    combiner = combiner.expand(-1, slots, -1, -1)
+    return Sounding(block, combiner, bool(sounding.uplink), pilots, start)
 
 
 def count_symbols(soundings: Sequence[Sounding], system: System) -> int:
@@ -131,6 +136,38 @@ def count_symbols(soundings: Sequence[Sounding], system: System) -> int:
         each.combiner.shape[1] * each.block.shape[3] * (system.users if each.uplink else 1)
         for each in soundings
     )
+
+
+def symbol_times(soundings: Sequence[Sounding], system: System) -> list[Tensor]:
+    """When each round's symbols are sent, in seconds: `[slots, symbols]` doubles on the CPU.
+
+    Slot follows slot. In an uplink the `system.users` take turns, symbol by symbol.
+    """
+    times = []
+    for start, stride, slots, symbols in _schedule(soundings, system):
+        number = torch.arange(slots * symbols, dtype=torch.float64, device="cpu")
+        times.append(start + stride * number.view(slots, symbols))
+    return times
+
+
+def training_time(soundings: Sequence[Sounding], system: System) -> float:
+    """When the last symbol ends, in seconds."""
+    rounds = _schedule(soundings, system)
+    return max((start + stride * slots * n for start, stride, slots, n in rounds), default=0.0)
+
+
+def _schedule(
+    soundings: Sequence[Sounding], system: System
+) -> Iterator[tuple[float, float, int, int]]:
+    """Each round's start, the seconds between its symbols, its slots and the symbols of a slot."""
+    end = 0.0
+    for each in soundings:
+        block, combiner = _four_axes(each.block), _four_axes(each.combiner)
+        slots, symbols = max(block.shape[1], combiner.shape[1]), block.shape[3]
+        start = end if each.start is None else each.start
+        stride = system.symbol_time * (system.users if each.uplink else 1)
+        end = start + stride * slots * symbols
+        yield start, stride, slots, symbols
 
 
 def apply_power_rule(block: Tensor, tx_power: float) -> Tensor:

@@ -10,6 +10,7 @@ from torchce.study.evaluation import merge, sweep
 def arguments(small):
     """The command line of a quick sweep on the small system."""
     values = {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(small).items()}
+    del values["hardware"]
     system = [f"system.{k}={v}".replace(" ", "") for k, v in values.items() if v is not None]
     return [*system, "snr_db=[0,10]", "num_paths=2", "trials=12", "batch_size=8", "device=cpu"]
 

@@ -1,7 +1,7 @@
 """Which points a sweep has: its schemes, systems, path counts and SNRs."""
 
 import math
-from dataclasses import asdict, fields, replace
+from dataclasses import fields, replace
 from numbers import Real
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ from torchce.checks import check_choice, check_integer
 from torchce.study.evaluation.config import EvaluateConfig, EvaluatedChannels
 from torchce.study.scoring.catalogue import EvaluatedScheme
 from torchce.study.settings.keys import listed
+from torchce.study.settings.schema import build_system
 from torchce.system import System
 
 METRICS = ("nmse", "spectral_efficiency", "parameters", "cost")
@@ -59,7 +60,7 @@ def chosen_systems(config: EvaluateConfig) -> dict[str, System]:
             check_choice(f"each key of cases.{name}", key, [*keys, "cdl"])
         # Built afresh, so that the defaults fit this case's own arrays.
         own = {key: value for key, value in changes.items() if key in keys}
-        systems[name] = System(**asdict(config.system) | own)
+        systems[name] = build_system(config.system, **own)
     return systems
 
 

@@ -1,6 +1,5 @@
 """A scheme as it enters a comparison: checked to be comparable, and described."""
 
-from dataclasses import asdict
 from typing import Any
 
 from torch import nn
@@ -8,8 +7,8 @@ from torch import nn
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.omp import OMP, SWOMP
 from torchce.metrics.complexity import closed_loop_cost, omp_cost, swomp_cost
-from torchce.study.settings.keys import as_argument
-from torchce.system import System
+from torchce.study.settings.keys import as_argument, flatten
+from torchce.system import System, settings_of
 
 # What makes two schemes see the same channel at the same power.
 _COMMON = (
@@ -63,8 +62,9 @@ def system_differences(estimator: nn.Module, system: System) -> dict[str, str]:
     own = getattr(estimator, "system", None)
     if not isinstance(own, System):
         return {}
+    common = flatten(settings_of(system))
     return {
         key: f"{key}={as_argument(value)}"
-        for key, value in asdict(own).items()
-        if value != getattr(system, key)
+        for key, value in flatten(settings_of(own)).items()
+        if value != common.get(key)
     }

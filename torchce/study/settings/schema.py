@@ -16,6 +16,7 @@ from torchce.channel.impairments import impair
 from torchce.channel.models.cdl import sample_cdl
 from torchce.channel.models.clusters import sample_clusters
 from torchce.estimators.design import Design
+from torchce.hardware import Hardware
 from torchce.system import System
 
 
@@ -28,15 +29,18 @@ def options_of(function: Callable) -> dict[str, Any]:
     }
 
 
-def _schema(name: str, *functions: Callable) -> type:
+def _schema(name: str, *functions: Callable, **groups: type) -> type:
+    """A dataclass of the functions' options. Those named in `groups` have schemas of their own."""
+
+    def declared(key: str, value: Any) -> tuple[str, Any, Any]:
+        if key in groups:
+            return key, groups[key], field(default_factory=groups[key])
+        if isinstance(value, list):
+            return key, Any, field(default_factory=partial(list, value))
+        return key, Any, field(default=value)
+
     options = {key: value for each in functions for key, value in options_of(each).items()}
-    fields: list[tuple[str, Any, Any]] = [
-        (key, Any, field(default_factory=partial(list, value)))
-        if isinstance(value, list)
-        else (key, Any, field(default=value))
-        for key, value in options.items()
-    ]
-    schema = make_dataclass(name, fields)
+    schema = make_dataclass(name, [declared(key, value) for key, value in options.items()])
     schema.__module__ = __name__  # Launchers pickle the schemas.
     return schema
 
@@ -46,7 +50,8 @@ if TYPE_CHECKING:
     DesignConfig: TypeAlias = Any
     ChannelOptions: TypeAlias = Any
 else:
-    SystemConfig = _schema("SystemConfig", System)
+    HardwareConfig = _schema("HardwareConfig", Hardware)
+    SystemConfig = _schema("SystemConfig", System, hardware=HardwareConfig)
     DesignConfig = _schema("DesignConfig", Design)
     # Of two defaults the later counts, so `delay_spread` is None, which each model fills in.
     ChannelOptions = _schema(
@@ -122,6 +127,10 @@ class CommandConfig:
     overwrite: bool = False
 
 
-def build_system(config: SystemConfig) -> System:
-    """The `System` of a config's `system.*`."""
-    return System(**asdict(config))
+def build_system(config: SystemConfig, **changes: Any) -> System:
+    """The `System` of a config's `system.*`, after `changes` to its keys and its hardware's."""
+    settings = asdict(config)
+    hardware = changes.pop("hardware", {})
+    if not isinstance(hardware, dict):
+        raise ValueError(f"hardware must be a mapping such as {{cfo: 3e3}}, got {hardware!r}")
+    return System(**settings | changes | {"hardware": settings["hardware"] | hardware})

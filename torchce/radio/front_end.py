@@ -1,0 +1,105 @@
+"""What imperfect radios make of the signal and the noise that reach them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchce.channel.pilot_grid import on_pilots
+from torchce.checks import check_finite
+from torchce.draw import Draw
+from torchce.radio.converters import convert
+from torchce.radio.oscillators import Oscillators
+from torchce.radio.sounding import Sounding
+from torchce.system import System
+
+
+@dataclass(frozen=True)
+class Reception:
+    """What an impairment of your own knows of the round whose samples it changes.
+
+    Attributes:
+        system: The link.
+        sounding: What was radiated, and how it was combined.
+        times: When each symbol was sent, in seconds and in double precision, `[slots, symbols]`.
+        signal: The built-in hardware's samples without the noise, `[B, K, slots, streams,
+            symbols]`.
+        draw: Fresh random numbers, as `Air.draw`.
+        link_draw: Random numbers that are the same in every round, for what a link keeps.
+    """
+
+    system: System
+    sounding: Sounding
+    times: Tensor
+    signal: Tensor
+    draw: Draw
+    link_draw: Draw
+
+
+class FrontEnd:
+    """The radios of a batch of links, from one round to the next.
+
+        Y = ADC(own impairments(S (exp(j phase) + e) + N))
+
+    `S` is the signal and `N` the noise. The error `e` is Gaussian, fresh on each subcarrier of each
+    symbol and shared by the streams. Its power is `evm^2` plus the interference's share.
+    """
+
+    def __init__(self, system: System, draw: Draw) -> None:
+        self._system, self._draw = system, draw
+
+    def __call__(
+        self, signal: Tensor, noise: Tensor, sounding: Sounding, times: Tensor, code: Tensor
+    ) -> Tensor:
+        """The samples, from their two parts. All are `[B, slots, streams, symbols, K]`.
+
+        They are descrambled: the waveform that the converters see is that of their product with
+        `code`.
+        """
+        hardware = self._system.hardware
+        signal = on_pilots(signal.movedim(-1, 1), sounding.subcarriers).movedim(1, -1)
+        gain = self._gain(sounding.uplink, times)
+        samples = noise.addcmul_(signal, gain)
+        if hardware.impairments:
+            parts = samples.movedim(-1, 1), (signal * gain).movedim(-1, 1)
+            samples = self._own(*parts, sounding, times).movedim(1, -1)
+        if hardware.adc_bits is not None:
+            waveform = convert(torch.fft.ifft(samples * code), hardware.adc_bits)
+            samples = torch.fft.fft(waveform) * code.conj()
+        return samples
+
+    def _gain(self, uplink: bool, times: Tensor) -> Tensor:
+        """`exp(j phase) + e`, as `[B, slots, 1, symbols, K]`."""
+        hardware, draw = self._system.hardware, self._draw
+        if not (hardware.drifts or hardware.evm):
+            return torch.ones((), dtype=draw.dtype, device=draw.device)
+        turn = self._oscillators.turn(times, uplink)
+        size = (self._oscillators.interference + hardware.evm**2).sqrt().to(draw.dtype)
+        error = draw.normal(*times.shape, self._system.subcarriers)
+        return torch.addcmul(turn[..., None], size.view(-1, 1, 1, 1), error)[:, :, None]
+
+    def _own(self, samples: Tensor, signal: Tensor, sounding: Sounding, times: Tensor) -> Tensor:
+        shape, times = samples.shape, times.to(samples.device)
+        for place, impairment in enumerate(self._system.hardware.impairments):
+            same = torch.Generator("cpu").manual_seed(self._link_seed + place)
+            draws = self._draw, replace(self._draw, generator=same)
+            samples = impairment(samples, Reception(self._system, sounding, times, signal, *draws))
+            name = f"hardware.impairments[{place}]"
+            if not isinstance(samples, Tensor) or samples.shape != shape:
+                got = list(samples.shape) if isinstance(samples, Tensor) else type(samples).__name__
+                raise ValueError(f"{name} must return samples of shape {list(shape)}, got {got}")
+            samples = samples.to(self._draw.dtype).resolve_conj()
+            check_finite(**{f"what {name} returned": samples})
+        return samples
+
+    # These two are drawn in the first round, so that a generator that was copied before it
+    # repeats them.
+    @cached_property
+    def _oscillators(self) -> Oscillators:
+        return Oscillators(self._system, self._draw)
+
+    @cached_property
+    def _link_seed(self) -> int:
+        coarse, fine = replace(self._draw, batch=2).uniform().tolist()
+        return int(coarse * 2**32) ^ int(fine * 2**24)
