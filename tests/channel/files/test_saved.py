@@ -82,7 +82,7 @@ def test_a_failed_write_leaves_the_old_file(paths, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"torchce_paths_version": 2}, "version 2"),
+        ({"torchce_paths_version": 3}, "version 3"),
         ({"ud": np.zeros((4, 3))}, "'ud' has shape"),
         ({"mask": np.zeros((4, 3))}, "'mask' holds values of the wrong type"),
         ({"delay": np.full((4, 3), np.nan)}, "delay holds NaN"),

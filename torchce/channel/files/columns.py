@@ -25,6 +25,8 @@ _UNITS = _lookup(
     dbm="dbm",
     linear="linear lin w watt watts",
     mw="mw",
+    hz="hz hertz",
+    khz="khz",
 )
 _ROLES = _lookup(
     link="link channel sample realization realisation",
@@ -42,6 +44,7 @@ _ROLES = _lookup(
     loss="loss pathloss",
     phase="phase gainphase",
     delay="delay delays tau toa timeofarrival propagationdelay",
+    doppler="doppler dopplers dopplershift dopplerfrequency dopplerfreq fd",
     tx_azimuth="aod phit",
     tx_elevation="eod",
     tx_zenith="zod thetat",
@@ -59,7 +62,7 @@ _ANGLES = {
 }
 _FILLERS = {"id", "idx", "index", "no", "number", "angle", "of", "in"}
 _CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z][a-z]|I[dD]$|d?D?B)")
-_ENDING = re.compile(r"(?i)(?<=\w\w)(?=(id|idx|index|[mnpu]s|deg|rad|db[mw]?|mw|linear)$)")
+_ENDING = re.compile(r"(?i)(?<=\w\w)(?=(id|idx|index|[mnpu]s|deg|rad|db[mw]?|mw|linear|k?hz)$)")
 # Words in the names of columns that are not read: of those that vary from path to path, and of
 # those that count a simulation's runs.
 _OF_PATHS = re.compile(
@@ -115,8 +118,10 @@ def recognise(name: str, options: Options) -> Column | None:
         parts = [word for word in words(text) if word not in _FILLERS]
         unit = _UNITS[parts.pop()] if len(parts) > 1 and parts[-1] in _UNITS else None
         role = _role("".join(parts), options.transmitter)
+        if role == "doppler" and not options.doppler:
+            return None
         # "Rx (dBm)" is no receiver's label.
-        if role and not (role in LABELS and unit in ("db", "dbm", "mw", "linear", "deg", "rad")):
+        if role and not (role in LABELS and unit not in (None, "s", "ms", "us", "ns", "ps")):
             return Column(name, role, unit)
     return None
 

@@ -12,12 +12,13 @@ import torch
 
 from torchce.channel.files import facing, limits
 from torchce.channel.files.groups import group_links
+from torchce.channel.files.line_of_sight import with_ranges
 from torchce.channel.files.nodes import choose_links
 from torchce.channel.files.options import Options
 from torchce.channel.files.rays import Rays
 from torchce.channel.files.report import Report
 from torchce.channel.files.window import greatest, least, power_shares, window_start
-from torchce.channel.paths import Paths
+from torchce.channel.paths import OPTIONAL_FIELDS, Paths
 from torchce.system import System
 
 _OTHER_PAIRS = "between other nodes than a BS and a user, or the other way round"
@@ -31,6 +32,7 @@ def rays_to_paths(
         raise ValueError(
             "; ".join([f"none of its {rays.links:,} links has a path", *rays.warnings])
         )
+    rays, optional = _optional_fields(rays, system, options)
     chosen, node_warnings = choose_links(rays, options)
     strongest = rays.first_by(-abs(rays.gain))
     bs, ud = views = [facing.view(rays, strongest, options, end) for end in ("bs", "ud")]
@@ -80,8 +82,30 @@ def rays_to_paths(
         power_kept=torch.from_numpy(path_filter.power_kept()[links]),
     )
     # `H` holds the conjugate of the BS's response, hence its sign.
-    directions = math.pi * ud.direction[kept, 1:], -math.pi * bs.direction[kept, 1:]
-    return _pad(row, dtype, gain, delay, *directions), report
+    real = {"ud": math.pi * ud.direction[kept, 1:], "bs": -math.pi * bs.direction[kept, 1:]}
+    real |= {"delay": delay} | {name: values[kept] for name, values in optional.items()}
+    return _pad(row, dtype, gain, real), report
+
+
+def _optional_fields(
+    rays: Rays, system: System, options: Options
+) -> tuple[Rays, dict[str, np.ndarray]]:
+    """The Doppler shifts and the ranges that are asked for, and the rays with what to report."""
+    fields: dict[str, np.ndarray] = {}
+    if options.doppler:
+        if rays.doppler is None:
+            raise ValueError(
+                f"doppler=True, but it ({rays.format}) has no Doppler shifts; save Sionna's "
+                "paths.doppler as 'doppler', give a table a column doppler_hz, or pass a data set "
+                "of deepmimo.load with its velocities set"
+            )
+        fields["doppler"] = rays.doppler
+        if not rays.doppler.any():
+            rays = rays.warning("every Doppler shift is 0; set the velocities in the ray tracer")
+    if system.min_range is not None:
+        rays, ranges = with_ranges(rays, system)
+        fields |= {"ud_range": ranges, "bs_range": ranges}
+    return rays, fields
 
 
 class _PathFilter:
@@ -153,8 +177,10 @@ def _columns(row: np.ndarray) -> np.ndarray:
     return np.arange(len(row)) - (counts.cumsum() - counts)[row]
 
 
-def _pad(row: np.ndarray, dtype: torch.dtype, gain: np.ndarray, *real: np.ndarray) -> Paths:
-    """Paths with a link in each `row`. `real` is the delays and the directions at both ends."""
+def _pad(
+    row: np.ndarray, dtype: torch.dtype, gain: np.ndarray, real: dict[str, np.ndarray]
+) -> Paths:
+    """Paths with a link in each `row`. `real` holds their other fields by name."""
     column = _columns(row)
     shape = (int(row[-1]) + 1, int(column.max()) + 1)
     if math.prod(shape) > limits.MAX_PATHS:
@@ -164,10 +190,13 @@ def _pad(row: np.ndarray, dtype: torch.dtype, gain: np.ndarray, *real: np.ndarra
         )
     index = (torch.from_numpy(row), torch.from_numpy(column))
 
-    def padded(values: np.ndarray, dtype: torch.dtype) -> torch.Tensor:
+    def padded(values: np.ndarray, dtype: torch.dtype, blank: float = 0) -> torch.Tensor:
         flat = torch.from_numpy(values).to(dtype)
-        return flat.new_zeros(*shape, *flat.shape[1:]).index_put_(index, flat)
+        return flat.new_full((*shape, *flat.shape[1:]), blank).index_put_(index, flat)
 
-    delay, ud, bs = (padded(field, dtype.to_real()) for field in real)
+    fields = {
+        name: padded(values, dtype.to_real(), OPTIONAL_FIELDS.get(name, 0))
+        for name, values in real.items()
+    }
     mask = padded(np.ones(len(row), dtype=bool), torch.bool)
-    return Paths(padded(gain, dtype), delay, ud, bs, mask)
+    return Paths(padded(gain, dtype), mask=mask, **fields)

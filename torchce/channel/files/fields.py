@@ -17,6 +17,7 @@ import numpy as np
 from torchce.channel.files.rays import Rays
 
 SCALE = {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12, "rad": 1, "deg": math.pi / 180}
+SCALE |= {"hz": 1, "khz": 1e3}
 # Longer than the way to a geostationary satellite and back.
 _LONGEST_DELAY = 1.0
 # Room for an angle that was rounded, such as 1.571 or 6.3.
@@ -27,7 +28,7 @@ _APART = 100
 
 @dataclass(frozen=True)
 class Field:
-    """A delay or an angle of every path, as the file has it.
+    """A delay, an angle or a Doppler shift of every path, as the file has it.
 
     Attributes:
         name: The file's name for it.
@@ -71,6 +72,7 @@ def collect(
     delay: Field,
     departure: tuple[Field, Field],
     arrival: tuple[Field, Field],
+    doppler: Field | None = None,
     *,
     link: np.ndarray | None = None,
     links: int = 0,
@@ -84,11 +86,13 @@ def collect(
         delay: Shaped like the gain. A delay of -1 or NaN pads, as does a gain of 0 or NaN.
         departure: Azimuth and elevation.
         arrival: Azimuth and elevation.
+        doppler: The Doppler shifts, if they are read.
         link: The link of each path, in any order.
         links: The number of links.
         lines: The line of each path in a text file, for messages.
     """
-    fields, values = (delay, *departure, *arrival), gain.values
+    geometry, values = (delay, *departure, *arrival), gain.values
+    fields = geometry if doppler is None else (*geometry, doppler)
     _check_fields(fields, values.shape)
     no_gain, no_delay = np.isnan(values), np.isnan(delay.values)
     padding = (values == 0) | (delay.values == -1) | (no_gain & (no_delay | (delay.values == 0)))
@@ -104,7 +108,7 @@ def collect(
         position = [int(i) for i in np.unravel_index(entry, values.shape)]
         return f"index {position}" if lines is None else f"line {lines[entry]}"
 
-    unfilled, doubtful = _unfilled(gain, fields, index, link)
+    unfilled, doubtful = _unfilled(gain, geometry, index, link)
     warnings = [
         f"{place(entry)}: {_lacking(fields, entry)} is missing or infinite; every such path was "
         "dropped"
@@ -131,6 +135,7 @@ def collect(
         _convert(delay, index, -_LONGEST_DELAY, _LONGEST_DELAY, place),
         angles(*departure),
         angles(*arrival),
+        None if doppler is None else _convert(doppler, index, -math.inf, math.inf, place),
         incomplete=len(partial),
         notes=tuple(notes if unfilled.any() else ()),
         warnings=tuple(warnings),

@@ -23,7 +23,7 @@ _LOOK_AHEAD = 10_000
 def read_object(source: Any, options: Options) -> Rays:
     """A ray tracer's live object, or a mapping of named arrays."""
     if deepmimo.is_dataset(source):
-        return _fixed(deepmimo.read_live(source), options)
+        return _fixed(deepmimo.read_live(source, options.doppler), options)
     if isinstance(source, Mapping):
         return read_arrays(list(from_mapping(source)), "arrays", options)
     if hasattr(source, "cir") and hasattr(source, "theta_t"):
@@ -42,7 +42,7 @@ def knows_folder(folder: Path) -> bool:
 def read_folder(folder: Path, options: Options) -> Rays:
     """A DeepMIMO scenario, or a run of NIST's model."""
     if files := nist.find_output(folder):
-        return _fixed(nist.read_output(files, options, files[0].suffix == ".json"), options)
+        return _fixed(nist.read_output(files, files[0].suffix == ".json"), options)
     if deepmimo.holds_scenario(folder):
         return read_scenario(folder, options)
     held = sorted(entry.name for entry in folder.iterdir())
@@ -55,7 +55,7 @@ def read_folder(folder: Path, options: Options) -> Rays:
 
 def read_scenario(source: Path, options: Options) -> Rays:
     """A DeepMIMO scenario's folder, or one of its files."""
-    return _fixed(deepmimo.read_scenario(source), options)
+    return _fixed(deepmimo.read_scenario(source, options.doppler), options)
 
 
 def read_arrays(variables: Sequence[Variable], kind: str, options: Options) -> Rays:
@@ -73,14 +73,14 @@ def read_text(file: Path, options: Options) -> Rays:
     if not first:
         raise ValueError("the file holds only blank lines")
     if re.match(r"\s*(\[\s*)?(\{|$)", first[0]):
-        return _fixed(nist.read_output([file], options, as_json=True), options)
+        return _fixed(nist.read_output([file], as_json=True), options)
     if any(delimited.UE_MARK.fullmatch(line) for _, line in islice(text, _LOOK_AHEAD)):
         return delimited.read_ue_table(text, options)
     counted = first[0].strip(nist.SEPARATORS).isdecimal() and not re.search(
         "[a-df-zA-DF-Z]{4}", first[-1]
     )
     if counted and options.columns is None:
-        return _fixed(nist.read_output([file], options, as_json=False), options)
+        return _fixed(nist.read_output([file], as_json=False), options)
     return delimited.read_csv(text, options)
 
 

@@ -36,6 +36,7 @@ def load_paths(
     keep_behind: bool = False,
     normalize: bool = True,
     max_paths: int | None = None,
+    doppler: bool = False,
     angle_unit: str | None = None,
     delay_unit: str | None = None,
     gain_unit: str | None = None,
@@ -56,7 +57,8 @@ def load_paths(
             table (text, NumPy, MATLAB or HDF5) or a file of `save_paths`. Or `"sample"` for the
             links that ship with the package, Sionna RT's `Paths`, a DeepMIMO data set, or a
             mapping of named arrays.
-        system: The link, for its cyclic prefix and its carrier.
+        system: The link, for its cyclic prefix and its carrier. If it has a `min_range`, each line
+            of sight gets its range at both ends.
         bs_orientation: (yaw, pitch, roll) in radians, where a positive pitch tilts the array
             down; a triple for each link in the file, or for each of its nodes at this end; `"up"`;
             `"down"`; or `"strongest"`, which faces each link's strongest path. `None` takes the
@@ -67,10 +69,11 @@ def load_paths(
             and receiver. Only links between one of these and a user are kept, in one direction.
         carrier_phase: Whether the file's phases hold the carrier's, `-2 pi f delay`: `"included"`;
             `"missing"`, which adds it; or `"reversed"`, for phases that grow with the delay, which
-            are negated. `None` follows the format.
+            are negated. `None` follows what the file states, or else its format.
         keep_behind: Whether to keep paths behind a panel, which look like paths in front of it.
         normalize: Whether to scale each link so that `sum |gain|^2 = 1`.
         max_paths: Keeps only so many of each link's strongest paths.
+        doppler: Whether to read the paths' Doppler shifts, which the file must then have.
         angle_unit: `"deg"` or `"rad"`, for a plain table's angles and phases whose names state
             no unit.
         delay_unit: Likewise `"s"`, `"ms"`, `"us"`, `"ns"` or `"ps"`.

@@ -24,6 +24,7 @@ RAY_OPTIONS = (
     "carrier_phase",
     "keep_behind",
     "max_paths",
+    "doppler",
 )
 TABLE_OPTIONS = (*UNITS, "elevation_from", "columns")
 
@@ -40,6 +41,7 @@ class Options:
     keep_behind: bool = False
     normalize: bool = True
     max_paths: int | None = None
+    doppler: bool = False
     angle_unit: str | None = None
     delay_unit: str | None = None
     gain_unit: str | None = None
@@ -51,7 +53,7 @@ class Options:
     def __post_init__(self) -> None:
         check_choice("transmitter", self.transmitter, ("bs", "ud"))
         check_choice("elevation_from", self.elevation_from, ("horizon", "zenith"))
-        for name in ("keep_behind", "normalize"):
+        for name in ("keep_behind", "normalize", "doppler"):
             check_boolean(name, getattr(self, name))
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) is not None:

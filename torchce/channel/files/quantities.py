@@ -57,6 +57,15 @@ class Quantities:
             hint = f"if 0 is {level}, set elevation_from={other!r}"
         return azimuth, replace(tilt, zenith=zenith, advice=f"{hint}, or else {tilt.advice}")
 
+    def doppler(self) -> Field | None:
+        """The Doppler shifts, if they are read. They are in hertz unless their name says kHz."""
+        if "doppler" not in self.values:
+            return None
+        name, _, unit = self.found["doppler"]
+        if unit not in (None, "hz", "khz"):
+            raise ValueError(f"{name!r} is in {unit}, but a Doppler shift must be in Hz or kHz")
+        return Field(name, self.values["doppler"], unit or "hz")
+
     def unit_warnings(self, rays: Rays) -> Iterator[str]:
         """Warnings of values that are possible in their units, but far likelier in others."""
         angles = [*self.direction("tx"), *self.direction("rx")]

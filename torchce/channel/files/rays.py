@@ -19,6 +19,8 @@ class Rays:
         delay: In seconds, `[N]`.
         departure: (azimuth, elevation from the horizon) at the transmitter in radians, `[N, 2]`.
         arrival: The same at the receiver, pointing back along the path.
+        doppler: In hertz, `[N]`, if it was asked for. A path that shortens has a positive one.
+        separation: From each link's transmitter to its receiver in metres, `[links, 3]`, if known.
         groups: An integer for each link, shared by those between the same two nodes.
         nodes: The names of each link's transmitter and receiver, `[links, 2]`.
         all_pairs: Whether the source pairs nodes without regard to which is a BS.
@@ -26,6 +28,8 @@ class Rays:
         rx_orientation: The receiver's.
         local_angles: Whether the angles are in each array's own frame instead of the scene's.
         carrier_phase: Whether `gain` holds the carrier's phase, in the words of that option.
+            `None` where neither the source nor its format says.
+        reflects_by_pi: Whether a reflection adds just pi to the phase, as in NIST's model.
         carrier_frequency: In hertz, if the source states it.
         incomplete: Paths that were left out because a value was missing or infinite.
         notes: How the file was understood, for the report.
@@ -39,13 +43,16 @@ class Rays:
     delay: np.ndarray
     departure: np.ndarray
     arrival: np.ndarray
+    doppler: np.ndarray | None = None
+    separation: np.ndarray | None = None
     groups: np.ndarray | None = None
     nodes: np.ndarray | None = None
     all_pairs: bool = False
     tx_orientation: Any = None
     rx_orientation: Any = None
     local_angles: bool = False
-    carrier_phase: str = "included"
+    carrier_phase: str | None = None
+    reflects_by_pi: bool = False
     carrier_frequency: float | None = None
     incomplete: int = 0
     notes: tuple[str, ...] = ()
@@ -73,6 +80,7 @@ def join(parts: Sequence[Rays]) -> Rays:
         np.concatenate([getattr(part, name) for part in parts])
         for name in ("gain", "delay", "departure", "arrival")
     )
+    shifts = [part.doppler for part in parts if part.doppler is not None]
     return Rays(
         parts[0].format,
         int(starts[-1]),
@@ -81,6 +89,7 @@ def join(parts: Sequence[Rays]) -> Rays:
         delay,
         departure,
         arrival,
+        np.concatenate(shifts) if len(shifts) == len(parts) else None,
         incomplete=sum(part.incomplete for part in parts),
         warnings=tuple(dict.fromkeys(text for part in parts for text in part.warnings))[:5],
     )

@@ -1,4 +1,8 @@
-"""The package's own file, which holds `Paths` exactly."""
+"""The package's own file, which holds `Paths` exactly.
+
+Version 2 adds Doppler shifts and ranges. Paths with neither are written as version 1, so an older
+release reads every file that it can hold whole, and refuses the others.
+"""
 
 import os
 from collections.abc import Sequence
@@ -14,12 +18,12 @@ from torchce.channel.files.arrays.variables import Variable
 from torchce.channel.files.groups import merge
 from torchce.channel.files.options import Options
 from torchce.channel.files.report import Report
-from torchce.channel.paths import Paths
+from torchce.channel.paths import OPTIONAL_FIELDS, Paths, tensors_of
 from torchce.checks import check_shape
 from torchce.saving import new_file
 from torchce.system import System
 
-VERSION_KEY, VERSION = "torchce_paths_version", 1
+VERSION_KEY, VERSION = "torchce_paths_version", 2
 _KINDS = {"gain": "c", "delay": "f", "ud": "f", "bs": "f", "mask": "b"}
 
 
@@ -49,8 +53,8 @@ def save_paths(
         raise TypeError(f"save_paths(file, paths) needs Paths second, got {type(paths).__name__}")
     limits.check_paths("paths", paths.gain.numel())
     paths.cleared()  # Refuses NaN or infinity in a path.
-    arrays: dict[str, Any] = {VERSION_KEY: VERSION}
-    arrays |= {name: getattr(paths, name).numpy(force=True) for name in _KINDS}
+    arrays: dict[str, Any] = {name: it.numpy(force=True) for name, it in tensors_of(paths).items()}
+    arrays[VERSION_KEY] = VERSION if arrays.keys() & OPTIONAL_FIELDS.keys() else 1
     if groups is not None:
         groups = torch.as_tensor(groups)
         check_shape("groups", groups, batch=len(paths))
@@ -67,14 +71,15 @@ def read_saved(
 ) -> tuple[Paths, Report]:
     """What `save_paths` wrote, with nothing rescaled or dropped."""
     named = {variable.name: variable for variable in variables}
-    if (version := named[VERSION_KEY].read("iu").tolist()) != VERSION:
+    if (version := named[VERSION_KEY].read("iu").tolist()) not in (1, VERSION):
         raise ValueError(
-            f"it has format version {version}, and this torchce reads version {VERSION}; upgrade it"
+            f"it has format version {version}, and this torchce reads 1 to {VERSION}; upgrade it"
         )
     if missing := [name for name in _KINDS if name not in named]:
         raise ValueError(f"it lacks the arrays {', '.join(missing)}")
     shape = named["gain"].shape
-    for name in _KINDS:
+    kinds = _KINDS | {name: "f" for name in OPTIONAL_FIELDS if version > 1 and name in named}
+    for name in kinds:
         wanted = (*shape, 2) if name in ("ud", "bs") else shape
         if len(shape) != 2 or named[name].shape != wanted:
             raise ValueError(
@@ -83,10 +88,9 @@ def read_saved(
             )
     named["gain"].check_size()
     # The limit counts paths, of which `ud` and `bs` hold two numbers each.
-    arrays = [Variable(name, shape, named[name].load).read(kind) for name, kind in _KINDS.items()]
-    paths = Paths(
-        *(torch.from_numpy(a.astype(a.dtype.newbyteorder("="), copy=False)) for a in arrays)
-    )
+    arrays = {name: Variable(name, shape, named[name].load).read(kinds[name]) for name in kinds}
+    native = {name: a.astype(a.dtype.newbyteorder("="), copy=False) for name, a in arrays.items()}
+    paths = Paths(**{name: torch.from_numpy(array) for name, array in native.items()})
     groups = named["groups"].read("iu") if "groups" in named else None
     if groups is not None and groups.shape != shape[:1]:
         raise ValueError(f"'groups' has shape {list(groups.shape)} for {shape[0]} links")
@@ -103,5 +107,5 @@ def read_saved(
         paths_read=int(paths.mask.sum()),
         links=torch.arange(len(paths)),
         groups=torch.from_numpy(merge(fingerprints.numpy(), groups)),
-        warnings=((warning,) if late else ()) + options.unused("saved paths"),
+        warnings=((warning,) if late else ()) + options.unused("saved paths", *kinds),
     )

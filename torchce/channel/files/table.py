@@ -39,7 +39,8 @@ def table_rays(table: Table, options: Options) -> Rays:
     """The rays of a table, with its links in the order of their labels."""
     quantities = Quantities(table.found, table.values, options, table.lines)
     gain = quantities.gain()
-    fields = gain, quantities.delay(), quantities.direction("tx"), quantities.direction("rx")
+    departure, arrival = quantities.direction("tx"), quantities.direction("rx")
+    fields = gain, quantities.delay(), departure, arrival, quantities.doppler()
     labels = {
         role: read_labels(table.found[role].name, values)
         for role, values in table.values.items()

@@ -171,12 +171,14 @@ def _seems_transposed(table: Table) -> bool:
 
 
 def _with_poses(rays: Rays, named: Mapping[str, Variable], grouped: bool) -> Rays:
-    """Adds the orientations that the file states, and groups the links by their ends' positions."""
+    """Adds the orientations and positions that the file states, and groups links by the latter."""
     given = ((name, _per_link(named[name], rays.links)) for name in POSES if name in named)
     pose = {name: triples for name, triples in given if triples is not None}
-    if not grouped and {"tx_pos", "rx_pos"} <= pose.keys():
-        pairs = node_pairs(pose["tx_pos"], pose["rx_pos"])
-        rays = replace(rays, groups=merge(pairs, rays.groups))
+    if {"tx_pos", "rx_pos"} <= pose.keys():
+        rays = replace(rays, separation=pose["rx_pos"] - pose["tx_pos"])
+        if not grouped:
+            pairs = node_pairs(pose["tx_pos"], pose["rx_pos"])
+            rays = replace(rays, groups=merge(pairs, rays.groups))
     return replace(
         rays, tx_orientation=pose.get("tx_orientation"), rx_orientation=pose.get("rx_orientation")
     )

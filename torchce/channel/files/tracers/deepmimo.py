@@ -1,8 +1,11 @@
 """DeepMIMO v4: its scenario folders and its live data sets.
 
 A link is a receiver, a transmitter and a snapshot. Those between base stations are left out, as in
-`deepmimo.load`. Powers are in dBW, delays in seconds, and angles in degrees from the zenith. Only a
-scenario that was made with Sionna lacks the carrier's phase.
+`deepmimo.load`. Powers are in dBW, delays in seconds, and angles in degrees from the zenith. The
+phases are those of the ray tracer that `params.json` names, which DeepMIMO stores unchanged.
+
+`doppler` is in hertz, with our sign. DeepMIMO computes it from the velocities that are set on a
+live data set, so a folder has it only if it was saved there like the other fields.
 """
 
 import json
@@ -26,7 +29,9 @@ from torchce.channel.files.report import naming
 from torchce.checks import check_positive
 
 FIELDS = ("power", "phase", "delay", "aod_az", "aod_el", "aoa_az", "aoa_el")
-FILE = re.compile(rf"({'|'.join(FIELDS)})_t(\d+)_tx(\d+)_r(\d+)\.(npz|mat|npy|npz\.npy)")
+FILE = re.compile(rf"({'|'.join(FIELDS)}|doppler)_t(\d+)_tx(\d+)_r(\d+)\.(npz|mat|npy|npz\.npy)")
+# Sionna's `paths.a` lacks the carrier's phase, and MATLAB's `PhaseShift` grows with the delay.
+_CARRIER_PHASE = {"sionna": "missing", "matlab": "reversed", "insite": "included"}
 
 # The transmitter's set, its index in that set, and the receivers' set.
 Pair = tuple[int, ...]
@@ -37,7 +42,7 @@ def holds_scenario(folder: Path) -> bool:
     return any(_pairs(snapshot) for snapshot in _snapshots(folder))
 
 
-def read_scenario(source: Path) -> Rays:
+def read_scenario(source: Path, doppler: bool) -> Rays:
     """Every pair of a scenario's folder, or the one pair that a file in it belongs to."""
     if match := FILE.fullmatch(source.name):
         pair = tuple(map(int, match.groups()[1:4]))
@@ -60,12 +65,13 @@ def read_scenario(source: Path) -> Rays:
                 name = "{}_t{:03}_tx{:03}_r{:03}".format(field, *pair)
                 raise ValueError(f"the file {name} is missing, as .npz, .mat or .npy")
         total += max(_read(files[field], field, folder, size=True) for field in FIELDS)
+    moving = doppler and all("doppler" in files for _, files in pairs)
     limits.check_paths(
         "the scenario", total, "give one transmitter's file, such as power_t001_tx000_r000.npz"
     )
     parts = []
     for _, files in pairs:
-        arrays = {field: _read(files[field], field, folder) for field in FIELDS}
+        arrays = {field: _read(files[field], field, folder) for field in _fields(moving)}
         with naming(files["power"].name.removeprefix("power_").partition(".")[0]):
             parts.append(_rays("DeepMIMO scenario", arrays))
     tracing = _parameters(folder).get("rt_params")
@@ -77,14 +83,20 @@ def is_dataset(source: Any) -> bool:
     return all(np.ndim(_get(leaf, field)) == 2 for leaf in _leaves(source) for field in FIELDS)
 
 
-def read_live(source: Any) -> Rays:
+def read_live(source: Any, doppler: bool) -> Rays:
     """The result of `deepmimo.load`."""
     parts, pairs = [], []
     for index, dataset in enumerate(_leaves(source)):
-        parts.append(_rays("DeepMIMO data set", {f: np.asarray(_get(dataset, f)) for f in FIELDS}))
+        found = {field: _get(dataset, field) for field in _fields(doppler)}
+        arrays = {field: np.asarray(value) for field, value in found.items() if value is not None}
+        parts.append(_rays("DeepMIMO data set", arrays))
         ids = _get(dataset, "txrx") or {"tx_set_id": -1, "tx_idx": index, "rx_set_id": 0}
         pairs.append(tuple(int(ids[key]) for key in ("tx_set_id", "tx_idx", "rx_set_id")))
     return _join(parts, pairs, _get(dataset, "rt_params"))
+
+
+def _fields(doppler: bool) -> tuple[str, ...]:
+    return (*FIELDS, "doppler") if doppler else FIELDS
 
 
 def _leaves(source: Any) -> Iterator[Any]:
@@ -104,6 +116,11 @@ def _get(dataset: Any, name: str) -> Any:
 
 def _rays(format: str, arrays: Mapping[str, np.ndarray]) -> Rays:
     arrays = {name: np.atleast_2d(value) for name, value in arrays.items()}
+    if "doppler" in arrays and arrays["doppler"].ndim == 2:
+        # DeepMIMO's shifts leave out the last columns where those only pad.
+        padding = max(arrays["power"].shape[1] - arrays["doppler"].shape[1], 0)
+        shifts = arrays["doppler"].astype(float)
+        arrays["doppler"] = np.pad(shifts, [(0, 0), (0, padding)], constant_values=np.nan)
     for name, value in arrays.items():
         if value.ndim != 2 or value.shape != arrays["power"].shape:
             raise ValueError(
@@ -115,7 +132,8 @@ def _rays(format: str, arrays: Mapping[str, np.ndarray]) -> Rays:
         for az, el in (("aod_az", "aod_el"), ("aoa_az", "aoa_el"))
     )
     gain = Gain.from_decibels(arrays["power"], np.radians(arrays["phase"], dtype=float))
-    return collect(format, gain, Field("delay", arrays["delay"], "s"), departure, arrival)
+    doppler = Field("doppler", arrays["doppler"], "hz") if "doppler" in arrays else None
+    return collect(format, gain, Field("delay", arrays["delay"], "s"), departure, arrival, doppler)
 
 
 def _join(parts: Sequence[Rays], pairs: Sequence[Pair], tracing: Any) -> Rays:
@@ -125,11 +143,11 @@ def _join(parts: Sequence[Rays], pairs: Sequence[Pair], tracing: Any) -> Rays:
     receivers = np.stack([ids[:, 2], np.concatenate([np.arange(size) for size in sizes])], -1)
     with damaged("rt_params"):
         tracer, frequency = ((tracing or {}).get(key) for key in ("raytracer_name", "frequency"))
+        stated = (state for name, state in _CARRIER_PHASE.items() if name in str(tracer).lower())
         return replace(
             join(parts),
             groups=node_pairs(ids[:, :2], receivers),
-            # DeepMIMO's converter stores the phase of Sionna's `paths.a`.
-            carrier_phase="missing" if "sionna" in str(tracer).lower() else "included",
+            carrier_phase=next(stated, None),
             carrier_frequency=check_positive("frequency", frequency) if frequency else None,
         )
 

@@ -5,7 +5,7 @@ and angles in degrees from the zenith. The angles are in each array's own frame,
 would turn them a second time.
 
 The phases lack the carrier's, unless the run had `enablePhaseOutput`, which adds it with the
-opposite sign. First arrivals whose phase is not 0 or pi give such a run away.
+opposite sign. The run's `Input/paraCfgCurrent.txt` states that flag and the carrier.
 """
 
 import json
@@ -20,15 +20,15 @@ from typing import Any
 import numpy as np
 
 from torchce.channel.files import limits
-from torchce.channel.files.carrier import is_real
+from torchce.channel.files.arrays.variables import damaged
 from torchce.channel.files.fields import Field, Gain, collect
 from torchce.channel.files.groups import node_pairs
 from torchce.channel.files.labels import spell
-from torchce.channel.files.options import Options
 from torchce.channel.files.rays import Rays, join
 from torchce.channel.files.report import naming
 from torchce.channel.files.text.decoding import Text, excerpt
 from torchce.channel.files.text.numbers import Numbers
+from torchce.checks import check_choice, check_positive
 
 # In the order of the lines of the text format.
 _FIELDS = ("Delay", "Gain", "Phase", "AODEL", "AODAZ", "AOAEL", "AOAAZ")
@@ -36,6 +36,8 @@ _TRACE = re.compile(r"Tx(\d+)Rx(\d+)\.txt", re.IGNORECASE)
 SEPARATORS = " \t,;"
 _CELL = re.compile(f"[^{SEPARATORS}]+")
 _BETWEEN = re.compile(r"[\s,\[\]]*")
+_SETTINGS = "Input/paraCfgCurrent.txt"
+_PHASE_OUTPUT = {"0": "missing", "false": "missing", "1": "reversed", "true": "reversed"}
 
 
 class _Steps:
@@ -163,22 +165,32 @@ def find_output(folder: Path) -> list[Path]:
     return []
 
 
-def read_output(files: Sequence[Path], options: Options, as_json: bool) -> Rays:
+def read_output(files: Sequence[Path], as_json: bool) -> Rays:
     """One JSON file, or the text files of a run."""
     limits.check_bytes("the text", sum(file.stat().st_size for file in files))
     rays = _read_json(Text(files[0])) if as_json else _read_traces(files)
     groups = np.zeros(rays.links, dtype=int) if rays.nodes is None else node_pairs(*rays.nodes.T)
-    rays = replace(rays, groups=groups, all_pairs=True, local_angles=True, carrier_phase="missing")
-    # The model gives a line of sight the phase 0, and adds pi for each reflection. With
-    # `enablePhaseOutput` it adds the carrier's phase too, but with a plus sign.
-    first, strongest = rays.first_by(rays.delay), rays.first_by(-abs(rays.gain))
-    plain = is_real(rays.gain[first]) | is_real(rays.gain[strongest])
-    if options.carrier_phase is None and 2 * plain.sum() < len(plain):
-        return replace(rays, carrier_phase="reversed").warning(
-            "its first arrivals have phases other than 0 and pi, so they were taken to hold the "
-            "carrier's with a plus sign, as after a run with enablePhaseOutput; set "
-            "carrier_phase='reversed' if so, or else 'missing' or 'included'"
-        )
+    rays = replace(rays, groups=groups, all_pairs=True, local_angles=True, reflects_by_pi=True)
+    return _with_settings(rays, files[0])
+
+
+def _with_settings(rays: Rays, output: Path) -> Rays:
+    """Adds what the run's settings say of the carrier, if the output still lies in its run."""
+    folders = output.resolve().parents
+    if len(folders) < 4 or folders[2].name.lower() != "output":
+        return rays
+    if not (file := folders[3] / _SETTINGS).is_file():
+        return rays
+    with naming(_SETTINGS):
+        rows = (_CELL.findall(line) for _, line in Text(file))
+        settings = {row[0].strip('"').lower(): row[1].strip('"') for row in rows if len(row) > 1}
+        if (flag := settings.get("enablephaseoutput")) is not None:
+            check_choice("enablePhaseOutput", flag.lower(), _PHASE_OUTPUT)
+            rays = replace(rays, carrier_phase=_PHASE_OUTPUT[flag.lower()])
+            rays = rays.noting(f"{_SETTINGS} has enablePhaseOutput {flag}")
+        if (carrier := settings.get("carrierfrequency")) is not None:
+            with damaged("carrierFrequency"):
+                rays = replace(rays, carrier_frequency=check_positive("it", float(carrier)))
     return rays
 
 

@@ -2,7 +2,8 @@
 
 A link is a row, or a receiver and a transmitter. Fields are `[links, paths]` or keep Sionna's axes,
 with or without the batch axis of versions before 1; the first antennas and the first time step are
-then read. Delays are in seconds, and angles in radians from the zenith.
+then read. Delays are in seconds, and angles in radians from the zenith. `doppler` is in hertz, and
+turns a gain by `exp(2j pi doppler t)`, as ours does.
 
 `cir()` holds the carrier's phase, and the pair `paths.a` does not. That pair, joined into complex
 numbers, looks like `cir()` without its time axis, so it is taken to hold it, with a warning.
@@ -42,7 +43,7 @@ def read_export(variables: Sequence[Variable], options: Options, matlab: bool = 
     else:
         for name in FIELDS:
             named[name].check_size()
-        wanted = (*FIELDS, "valid", "mask", *POSES)
+        wanted = ("a", *_real_fields(options), "valid", "mask", *POSES)
         arrays = {name: named[name].read() for name in wanted if name in named}
         rays, unsure = _read_axes(arrays, options)
     return rays.warning(_UNSURE) if unsure and options.carrier_phase is None else rays
@@ -50,11 +51,16 @@ def read_export(variables: Sequence[Variable], options: Options, matlab: bool = 
 
 def read_live(paths: Any, options: Options) -> Rays:
     """The result of Sionna's `PathSolver`."""
-    arrays = {name: np.asarray(getattr(paths, name).numpy()) for name in _GEOMETRY}
+    arrays = {name: np.asarray(getattr(paths, name).numpy()) for name in _real_fields(options)}
     # Only `cir` gives the carrier's phase, and it shifts the delays unless it is told not to.
     arrays["a"] = np.asarray(paths.cir(normalize_delays=False, out_type="numpy")[0])
     antennas = _corner(paths.rx_array), _corner(paths.tx_array)
-    return _by_link("Sionna RT paths", arrays, *antennas, options)
+    rays = _by_link("Sionna RT paths", arrays, *antennas, options)
+    return replace(rays, carrier_phase="included")
+
+
+def _real_fields(options: Options) -> tuple[str, ...]:
+    return (*_GEOMETRY, "doppler") if options.doppler else _GEOMETRY
 
 
 def _with_units(options: Options) -> Options:
