@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchce.channel.dense.layout_checks import warn_of_layout
+from torchce.channel.dense.unused import check_pilots, without_unused
 from torchce.channel.steering import phasor
-from torchce.checks import as_samples, check_finite
+from torchce.checks import as_samples
 from torchce.system import System
 
 
@@ -81,15 +82,15 @@ def factorise(
 ) -> Factors:
     """The factors of any channel. A dense `H` is its own left factor.
 
-    It warns of a channel that plainly contradicts the system. `warn=False` is for an estimate,
-    which may look like anything when the noise is strong.
+    It warns of a channel that plainly contradicts the system, and clears the unused subcarriers of
+    a dense one. `warn=False` is for an estimate, which may look like anything in strong noise.
     """
     checked = channel if isinstance(channel, Factored) else as_dense(channel, system)
     if warn:
         warn_of_layout(checked, system)
     if isinstance(checked, Factored):
         return checked.factors(system, dtype)
-    dense = checked.to(dtype or checked.dtype)
+    dense = (without_unused(checked, system) if warn else checked).to(dtype or checked.dtype)
     batch, subcarriers, _, antennas = dense.shape
     identity = torch.eye(antennas, dtype=dense.dtype, device=dense.device)
     ones = dense.new_ones(()).expand(batch, subcarriers, antennas)
@@ -102,7 +103,7 @@ def precision(channel: Channel) -> torch.dtype:
 
 
 def as_dense(channel: Tensor | np.ndarray, system: System) -> Tensor:
-    """A dense channel as a checked complex tensor."""
+    """A dense channel as a checked complex tensor, with 0 for NaN off the pilots."""
     if not isinstance(channel, Tensor | np.ndarray):
         raise TypeError(
             "a channel must be Paths or a dense array [batch, subcarriers, ud_antennas, "
@@ -116,5 +117,5 @@ def as_dense(channel: Tensor | np.ndarray, system: System) -> Tensor:
             f"a dense channel must have shape {wanted}, got {list(dense.shape)}; "
             "torchce.convert_dense takes other layouts"
         )
-    check_finite(channel=dense)
-    return dense
+    check_pilots(dense, system)
+    return dense if system.pilot_subcarriers is None else dense.where(dense.isfinite(), 0)

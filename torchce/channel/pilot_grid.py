@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from torchce.channel.factors import Factors
 from torchce.channel.steering import wrap
 from torchce.system import System
+
+if TYPE_CHECKING:
+    from torchce.channel.factors import Factors
 
 
 def pilot_mask(pilots: Sequence[int], subcarriers: int, device: torch.device) -> Tensor:
@@ -30,7 +33,7 @@ def on_pilots(values: Tensor, pilots: Sequence[int] | None) -> Tensor:
     return values.where(mask.view(-1, *[1] * (values.ndim - 2)), 0)
 
 
-def scored_subcarriers(channel: Factors, system: System) -> Tensor:
+def scored_subcarriers(channel: "Factors", system: System) -> Tensor:
     """Boolean `[B, K]`, false where the channel is null off the pilots, as in a guard band."""
     pilots = pilot_mask(system.pilots, system.subcarriers, channel.gain.device)
     if channel.subcarriers is not None:

@@ -1,6 +1,8 @@
-"""Where along the delay axis a dense channel's power lies."""
+"""Where along the delay axis a link's power lies, and where its cyclic prefix should start."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,53 +11,172 @@ from torchce.system import System
 
 # Points of the profile for each sample of delay.
 _FINE = 4
-# The Kaiser taper's side lobes are 50 dB down, and its main lobe is 2.4 samples wide on each side.
-_TAPER, MAIN_LOBE = 7.0, 2.5
+# This Kaiser taper has a main lobe of 3.3 samples on each side, and side lobes under -74 dB.
+_TAPER, _MAIN_LOBE, _SIDE_LOBES = 10.0, 3.3, 2e-7
+# An arrival stands so many standard deviations above the noise.
+_DEVIATIONS = 4.0
+# Samples of delay that are left before the first arrival, for a weaker one that it may hide.
+_GUARD = 2.5
+_FILLING_STEPS = 12
+# A flank is that of a main lobe to this power, which allows for arrivals between two points.
+_WIDENED = 0.9
 # So many antennas of each end stand for all of them.
 _ANTENNAS = 4
+_CHUNK = 2**21
 
 
-def window_power(dense: Tensor, system: System, margin: float = 0) -> Tensor:
-    """The share of each link's power within the cyclic prefix, for each place where that may start.
+class DelayWindow(NamedTuple):
+    """The best place for each link's cyclic prefix. Every field is `[B]`, in double precision.
 
-    The power-delay profile is `sum |IDFT_k(w[k] H[k])|^2` over antennas, with a taper `w`. Like
-    the channel's samples, it repeats after `K` samples of delay.
+    Attributes:
+        start: The delay at which it opens, in samples. Of its aliases this is the nearest to 0.
+        missed: The share of the link's power that it holds and a prefix from 0 does not.
+        noise: The share of its power that is noise, to judge by the level outside the window. It is
+            1 where the prefix leaves too few delays to tell.
+    """
+
+    start: Tensor
+    missed: Tensor
+    noise: Tensor
+
+
+@torch.no_grad()
+def delay_window(
+    values: Tensor, system: System, subcarriers: Sequence[int] | None = None
+) -> DelayWindow:
+    """The timing of each link: the window of one cyclic prefix that holds its arrivals.
+
+    The power-delay profile is `sum |IDFT_k(w[k] values[k])|^2` over all other axes, with a taper
+    `w`. An arrival is a delay at which it is above the noise, and no flank of a stronger one. Of
+    the windows that keep the most of the arrivals' power, this is the one that opens 2.5 samples
+    before the first, or less if the prefix has no room. Arrivals count down to -67 dB.
 
     Args:
-        dense: `[B, K, N_UD, N_BS]`.
-        system: The link.
-        margin: Samples by which the prefix is widened on each side.
-
-    Returns:
-        `[B, 4 K]`, for starts from 0 in steps of a quarter of a sample.
+        values: A frequency response or its samples, `[B, K, ...]`.
+        system: The link, for its cyclic prefix.
+        subcarriers: Those of the `K` that are read, ascending; the system's pilots by default.
     """
-    ud_step, bs_step = (math.ceil(size / _ANTENNAS) for size in dense.shape[2:])
-    pairs = dense.detach()[:, :, ::ud_step, ::bs_step].flatten(2).to(torch.complex128)
-    # Taper the band that is used, so that guard bands leave no edge.
-    used = (pairs != 0).any(2).any(0).nonzero()[:, 0]
-    band = pairs[:, int(used[0]) : int(used[-1]) + 1] if len(used) else pairs
+    used = system.pilots if subcarriers is None else subcarriers
+    # A comb is a smaller grid, on which delays repeat sooner.
+    step = max(math.gcd(*(k - used[0] for k in used)), 1)
+    period, prefix = system.subcarriers / step, system.max_delay * system.bandwidth
+    if len(used) < 3 or round(prefix) >= period or not values.numel():
+        zeros = values.new_zeros(len(values), dtype=torch.float64)
+        return DelayWindow(zeros, zeros, zeros + 1)
+    band = values[:, used[0] : used[-1] + 1 : step].unsqueeze(2).flatten(2)
+    known = torch.zeros(band.shape[1], dtype=torch.bool, device=band.device)
+    known[[(k - used[0]) // step for k in used]] = True
+    # Without its two ends, which are next to 0, the taper wastes no subcarrier.
     taper = torch.kaiser_window(
-        band.shape[1], False, _TAPER, dtype=torch.float64, device=band.device
+        len(known) + 2, False, _TAPER, dtype=torch.float64, device=band.device
+    )[1:-1]
+
+    points = _FINE * math.ceil(period)
+    parts = band.split(max(_CHUNK // (points * band.shape[2]), 1))
+    profile = torch.cat([_profile(part, known, taper, points) for part in parts])
+    lobe = torch.fft.fft(taper, points).abs().square()
+    reach = min(math.ceil(_MAIN_LOBE * points / len(taper)), points // 2)
+    sample = points / period
+    width = math.floor(prefix * sample + 1e-6)
+
+    floor = _noise_ceiling(profile, width).maximum(_SIDE_LOBES * profile.amax(1, keepdim=True))
+    excess = (profile - floor).clamp_min(0)
+    arrivals = excess * ~_is_flank(profile, lobe[: reach + 1] / lobe[0])
+    arrivals = arrivals / arrivals.sum(1, keepdim=True).clamp_min(1e-300)
+    kept = _window_sums(arrivals, width)
+    earliest, latest = _best_run(kept)
+    start = latest - ((latest - earliest) / 2).clamp_max(_GUARD * sample)
+    start = start.where(arrivals.any(1), 0)
+
+    # Receivers search a sample beyond each end of the prefix.
+    margin = math.ceil(sample)
+    from_zero = _window_sums(arrivals, width + 2 * margin)[:, -margin]
+    return DelayWindow(
+        (start / sample + period / 2) % period - period / 2,
+        (kept.amax(1) - from_zero).clamp_min(0) * excess.sum(1),
+        _noise_share(profile, width + 2 * reach, reach),
     )
-    points = _FINE * system.subcarriers
-    profile = torch.fft.ifft(band * taper[:, None], points, dim=1).abs().square().sum(2)
-    profile = profile / profile.sum(1, keepdim=True).clamp_min(1e-300)
-
-    width = min(round(_FINE * (system.max_delay * system.bandwidth + 2 * margin)) + 1, points)
-    total = profile.roll(round(_FINE * margin) + 1, 1).repeat(1, 2).cumsum(1)
-    return total[:, width : width + points] - total[:, :points]
 
 
-def without_time_of_flight(dense: Tensor, system: System) -> Tensor:
-    """`H[k] exp(2j pi k d / K)`, with the `d` that brings each link into the cyclic prefix.
+def advanced(values: Tensor, samples: Tensor) -> Tensor:
+    """`values[k] exp(2j pi k samples / K)`: each link of `[B, K, ...]` so much earlier."""
+    k = torch.arange(values.shape[1], dtype=torch.float64, device=values.device)
+    turn = torch.exp(2j * math.pi * k * samples[:, None] / len(k)).to(values.dtype)
+    return values * turn.reshape(*turn.shape, *[1] * (values.ndim - 2))
 
-    Of the places where the prefix keeps the most power, `d` is the latest, so that the first
-    arrival comes one or two samples after 0.
+
+def dense_window(dense: Tensor, system: System) -> DelayWindow:
+    """The window of `[B, K, N_UD, N_BS]`, from a few antennas on the subcarriers not null."""
+    few = few_antennas(dense)
+    return delay_window(few, system, (few != 0).any(2).any(0).nonzero()[:, 0].tolist() or [0])
+
+
+def few_antennas(dense: Tensor) -> Tensor:
+    """`[B, K, pairs]`: at most four antennas of each end, in double precision."""
+    ud_step, bs_step = (math.ceil(size / _ANTENNAS) for size in dense.shape[2:])
+    return dense.detach()[:, :, ::ud_step, ::bs_step].flatten(2).to(torch.complex128)
+
+
+def _profile(band: Tensor, known: Tensor, taper: Tensor, points: int) -> Tensor:
+    """The power-delay profile `[B, points]` of `[B, subcarriers, columns]`, with a sum of 1.
+
+    A gap among the subcarriers would leak each arrival to all delays. So gaps are filled from the
+    delays that stand out, again and again as the leakage falls (iterative thresholding).
     """
-    kept = torch.cat([window_power(part, system) for part in dense.split(256)])
+    tapered = band.where(known[:, None], 0).mT.to(torch.complex128) * taper
+    for _ in range(0 if known.all() else _FILLING_STEPS):
+        taps = torch.fft.ifft(tapered, points // 2)
+        power = torch.view_as_real(taps).square().sum((1, 3))[:, None]
+        typical = power.sort(2).values[..., points // 4, None]
+        strong = (1 - 4 * typical / power.clamp_min(1e-300)).clamp_min(0)
+        tapered = tapered.where(known, torch.fft.fft(taps * strong)[..., : len(known)])
+    profile = torch.view_as_real(torch.fft.ifft(tapered, points)).square().sum((1, 3))
+    return profile / profile.sum(1, keepdim=True).clamp_min(1e-300)
+
+
+def _noise_ceiling(profile: Tensor, width: int) -> Tensor:
+    """What noise alone hardly reaches, `[B, 1]`, from the delays outside the strongest window.
+
+    The noise in a profile has a gamma distribution, whose cube root is close to normal (Wilson
+    and Hilferty, 1931). Its two lower quartiles give the mean and the deviation.
+    """
+    points = profile.shape[1]
+    width = min(width, 3 * points // 4)
+    after = torch.arange(width + 1, points, device=profile.device)
+    start = _window_sums(profile, width).argmax(1, keepdim=True)
+    noise = profile.gather(1, (start + after) % points).sort(1).values ** (1 / 3)
+    quartile, median = noise[:, len(after) // 4, None], noise[:, len(after) // 2, None]
+    return (median + _DEVIATIONS * (median - quartile) / 0.6745) ** 3
+
+
+def _noise_share(profile: Tensor, width: int, least: int) -> Tensor:
+    """The level outside the best window, over the mean level, if `least` points lie outside."""
+    outside = profile.shape[1] - width - 1
+    if outside < least:
+        return profile.new_ones(len(profile))
+    return ((1 - _window_sums(profile, width).amax(1)) * profile.shape[1] / outside).clamp(0, 1)
+
+
+def _is_flank(profile: Tensor, lobe: Tensor) -> Tensor:
+    """Where the main lobe of a neighbour, a little widened, explains the profile."""
+    flank = torch.zeros_like(profile, dtype=torch.bool)
+    for distance in range(1, len(lobe)):
+        neighbour = profile.roll(distance, 1).maximum(profile.roll(-distance, 1))
+        flank |= profile < neighbour * lobe[distance] ** _WIDENED
+    return flank
+
+
+def _window_sums(profile: Tensor, width: int) -> Tensor:
+    """The sum from each point of a periodic `[B, points]` to `width` points later."""
+    points = profile.shape[1]
+    window = (torch.arange(points, device=profile.device) <= width).to(profile.dtype)
+    return torch.fft.irfft(torch.fft.rfft(profile) * torch.fft.rfft(window).conj(), points)
+
+
+def _best_run(kept: Tensor) -> tuple[Tensor, Tensor]:
+    """The first and the last of the adjacent starts that keep as much as the best, each `[B]`."""
     points, best = kept.shape[1], kept.argmax(1, keepdim=True)
-    later = (best + torch.arange(points, device=dense.device)) % points
-    as_good = kept.gather(1, later) >= kept.amax(1, keepdim=True) - 1e-4
-    start = best + as_good.cumprod(1).sum(1, keepdim=True) - 1
-    k = torch.arange(system.subcarriers, dtype=torch.float64, device=dense.device)
-    return dense * torch.exp(2j * math.pi * k * start / points).to(dense.dtype)[..., None, None]
+    onward = (best + torch.arange(points, device=kept.device)) % points
+    as_good = kept.gather(1, onward) >= kept.amax(1, keepdim=True) - 1e-12
+    before, after = as_good.flip(1).cumprod(1).sum(1), as_good.cumprod(1).sum(1) - 1
+    return (best[:, 0] - before).double(), (best[:, 0] + after).double()

@@ -1,4 +1,4 @@
-"""Dense channels as simulators give them, brought into the order that the schemes take."""
+"""Dense channels as simulators and radios give them, brought into the form that schemes take."""
 
 import math
 from collections.abc import Sequence
@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchce.channel.dense.delay_profile import without_time_of_flight
-from torchce.channel.dense.layout_checks import warn_of_layout
-from torchce.checks import as_samples, check_boolean, check_choice, check_finite
+from torchce.channel.dense.content_checks import not_a_response, subcarrier_doubts
+from torchce.channel.dense.delay_profile import advanced, dense_window
+from torchce.channel.dense.layout_checks import first_links, layout_warnings, warn_of_dense
+from torchce.channel.dense.unused import check_pilots, subcarrier_power, without_unused
+from torchce.checks import as_samples, check_boolean, check_choice
 from torchce.system import System, check_system
 
 _CHOICES = {
@@ -18,7 +20,7 @@ _CHOICES = {
     "subcarrier_order": ("ascending", "fft"),
     "time_of_flight": ("keep", "remove"),
 }
-_AXIS_NAMES = ("link", "subcarrier", "ud", "bs", "rx", "tx", "time")
+_AXIS_NAMES = ("link", "subcarrier", "ud", "bs", "rx", "tx", "time", "tap", "complex")
 
 
 @dataclass(frozen=True)
@@ -55,9 +57,11 @@ def convert_dense(
     transmitter: str = "bs",
     normalize: bool = True,
 ) -> Tensor:
-    """A simulator's frequency response as `H [B, K, N_UD, N_BS]`, which every scheme takes.
+    """A simulated or measured channel as `H [B, K, N_UD, N_BS]`, which every scheme takes.
 
-    It warns where the data plainly contradict what is declared.
+    It warns where the data plainly contradict what is declared, and refuses an array that is
+    plainly real or an impulse response, unless `axes` says so. Off the pilots, subcarriers that
+    hold round-off, NaN or junk in place of the channel are set to 0.
 
     Args:
         channel: The array. Along the subcarriers it has the whole grid, or only
@@ -67,10 +71,13 @@ def convert_dense(
             `"torchce"`. It sets those of the next four options that are `None`.
         axes: A name for each axis, as in `"link ud bs subcarrier"`. `rx` and `tx` may stand for
             the two ends. All `link` axes are merged, and of `time` the first step is read.
+            `complex` is an axis of the real and the imaginary part. `tap` stands for `subcarrier`
+            in an impulse response with a tap for each sample, whose DFT has `subcarrier_order`.
         antenna_order: `"rows"`, which is `v * N_h + h` from the bottom; `"columns"`, which is
             `h * N_v + v`; or `"columns_from_top"`.
         subcarrier_order: `"ascending"` in frequency, or `"fft"`, which starts at the carrier.
-        time_of_flight: `"keep"`, or `"remove"`, which advances each link into the cyclic prefix.
+        time_of_flight: `"keep"`, or `"remove"`, which moves each link into the cyclic prefix,
+            whether it is late by its time of flight or early by a receiver's timing.
         transmitter: `"bs"` or `"ud"`: the end that the axis `tx` belongs to.
         normalize: Whether to scale each link to a mean power of 1 an entry on the subcarriers that
             are not null, which makes `snr_db` its SNR.
@@ -101,15 +108,21 @@ def convert_dense(
         check_choice(name, value, _CHOICES[name])
 
     dense = as_samples("channel", channel)
-    dense = _order_axes(dense, _axis_names(axes, layout, dense.shape, transmitter), system)
-    check_finite(channel=dense)
+    names = _axis_names(axes, layout, dense.shape, transmitter)
+    dense = _order_axes(*_as_response(dense, names, system), system)
     dense = _order_subcarriers(dense, chosen["subcarrier_order"], system)
+    check_pilots(dense, system)
     dense = _order_antennas(dense, 2, system.ud_array, chosen["antenna_order"])
     dense = _order_antennas(dense, 3, system.bs_array, chosen["antenna_order"])
+    sample = first_links(dense, system)
+    if len(sample) and (reason := not_a_response(sample, system)):
+        raise ValueError(f"read as [{', '.join(names)}], {reason}")
+    doubts = list(subcarrier_doubts(sample, system)) if len(sample) else []
+    dense = without_unused(dense, system)
     if chosen["time_of_flight"] == "remove":
-        dense = without_time_of_flight(dense, system)
+        dense = advanced(dense, dense_window(dense, system).start)
     dense = _normalized(dense) if normalize else dense
-    warn_of_layout(dense, system)
+    warn_of_dense(list(dict.fromkeys(doubts + layout_warnings(dense, system))))
     return dense.contiguous()
 
 
@@ -130,12 +143,33 @@ def _axis_names(
         check_choice("each of axes", name, _AXIS_NAMES)
     ends = {"tx": transmitter, "rx": "ud" if transmitter == "bs" else "bs"}
     names = [ends.get(name, name) for name in names]
-    if (
-        any(names.count(name) > 1 for name in ("subcarrier", "ud", "bs"))
-        or "subcarrier" not in names
-    ):
-        raise ValueError(f"axes must name the subcarrier once and no end twice, got {axes!r}")
+    repeated = any(names.count(name) > 1 for name in ("ud", "bs", "complex"))
+    if repeated or names.count("subcarrier") + names.count("tap") != 1:
+        raise ValueError(
+            f"axes must name the subcarrier or the tap once, and no end twice, got {axes!r}"
+        )
     return names
+
+
+def _as_response(dense: Tensor, names: list[str], system: System) -> tuple[Tensor, list[str]]:
+    """Joins real and imaginary parts, and takes the DFT of taps. The axes' names follow."""
+    if "complex" in names:
+        parts = dense.unbind(names.index("complex"))
+        if len(parts) != 2 or dense.imag.nan_to_num().any():
+            raise ValueError(
+                "the axis 'complex' must hold two real numbers, but it has "
+                + ("complex ones" if len(parts) == 2 else f"size {len(parts)}")
+            )
+        dense = torch.complex(parts[0].real, parts[1].real)
+        names = [name for name in names if name != "complex"]
+    if "tap" in names:
+        if not 0 < (taps := dense.shape[names.index("tap")]) <= system.subcarriers:
+            raise ValueError(
+                f"it has {taps} taps, but a symbol holds from 1 to subcarriers={system.subcarriers}"
+            )
+        dense = torch.fft.fft(dense, system.subcarriers, names.index("tap"))
+        names = ["subcarrier" if name == "tap" else name for name in names]
+    return dense, names
 
 
 def _order_axes(dense: Tensor, names: list[str], system: System) -> Tensor:
@@ -178,8 +212,7 @@ def _order_antennas(dense: Tensor, axis: int, array: tuple[int, int], order: str
 
 
 def _normalized(dense: Tensor) -> Tensor:
-    # A few links at a time, so that double precision never holds them all.
-    power = torch.cat([part.to(torch.complex128).norm(dim=(2, 3)) ** 2 for part in dense.split(8)])
+    power = subcarrier_power(dense)
     entries = (power > 0).sum(1) * math.prod(dense.shape[2:])
     scale = (entries / power.sum(1).where(entries > 0, 1)).sqrt()
     return dense * scale.to(dense.real.dtype)[:, None, None, None]

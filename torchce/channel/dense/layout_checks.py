@@ -15,8 +15,13 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from torchce.channel.dense.delay_profile import MAIN_LOBE, window_power
-from torchce.checks import abridged
+from torchce.channel.dense.content_checks import (
+    LATE,
+    not_a_response,
+    subcarrier_doubts,
+    timing_doubts,
+)
+from torchce.channel.dense.unused import without_unused
 from torchce.system import System
 
 # A check looks at so many links, and at so many entries along the axes that it is not about.
@@ -26,8 +31,8 @@ _ORDERS, _EXACT = 8, 1e-6
 # Another order is plainly the right one if it cuts the error by this factor.
 _PLAINLY = 30
 _CHECKS_A_SHAPE = 100
+OPTIONS = "options of torchce.convert_dense"
 _checks: WeakKeyDictionary[System, Counter[tuple[int, ...]]] = WeakKeyDictionary()
-_LATE = "much of the power lies outside the cyclic prefix, as when the time of flight is left in"
 
 
 def warn_of_layout(channel: Any, system: System) -> None:
@@ -47,27 +52,36 @@ def warn_of_layout(channel: Any, system: System) -> None:
     if seen[shape] > _CHECKS_A_SHAPE:
         return
     if dense:
-        for message in layout_warnings(channel, system):
-            warnings.warn(
-                f"a dense channel: {message} (options of torchce.convert_dense)", stacklevel=2
-            )
+        warn_of_dense(layout_warnings(channel, system))
     elif _paths_are_late(channel, system):
-        warnings.warn(f"{_LATE}; count each link's delays from its first arrival", stacklevel=2)
+        advice = "count each link's delays from its first arrival"
+        warnings.warn(f"much of the {LATE}; {advice}", stacklevel=2)
+
+
+def warn_of_dense(messages: list[str]) -> None:
+    """Gives the messages of `layout_warnings` as warnings."""
+    for text in messages:
+        warnings.warn(f"a dense channel: {text} ({OPTIONS})", stacklevel=3)
 
 
 @torch.no_grad()
 def layout_warnings(dense: Tensor, system: System) -> list[str]:
     """What contradicts `[B, K, N_UD, N_BS]`, each with the option of `convert_dense` for it."""
-    links = (dense[:, :, 0, 0] != 0).any(1).nonzero()[:, 0]
-    if not len(links):
+    if not len(given := first_links(dense, system)):
         return []
+    sample = without_unused(given, system)
+    if reason := next(_axis_order(sample, system), None) or not_a_response(sample, system):
+        return [reason]
+    # Entries in another order have no timing to speak of.
+    order = list(_entry_order(sample, system))
+    return [*subcarrier_doubts(given, system), *(order or timing_doubts(sample, system))]
+
+
+def first_links(dense: Tensor, system: System) -> Tensor:
+    """The first few links that are not null on the pilots."""
+    links = (dense[:, list(system.pilots), 0, 0] != 0).any(1).nonzero()[:, 0]
     # A slice is not copied, which saves 21 MB a link at the paper's size.
-    sample = dense[:_LINKS] if len(links) == len(dense) else dense[links[:_LINKS]]
-    return list(_axis_order(sample, system))[:1] or [
-        *_null_pilots(sample, system),
-        *_entry_order(sample, system),
-        *_time_of_flight(sample, system),
-    ]
+    return dense[:_LINKS] if len(links) == len(dense) else dense[links[:_LINKS]]
 
 
 def _axis_order(dense: Tensor, system: System) -> Iterator[str]:
@@ -100,27 +114,6 @@ def _entry_order(dense: Tensor, system: System) -> Iterator[str]:
                 f"the {name}'s antennas seem not to be numbered row by row; check antenna_order "
                 f"('columns'?), and that {name.lower()}_array={array} is (horizontal, vertical)"
             )
-
-
-def _null_pilots(dense: Tensor, system: System) -> Iterator[str]:
-    used = (_thinned(dense, 2, 3) != 0).flatten(2).any(2).any(0).tolist()
-    if nulls := [k for k in system.pilots if not used[k]]:
-        listed = abridged(nulls, 16)
-        yield (
-            f"it is 0 on the subcarriers {listed}, which are sounded; leave guard bands and DC out "
-            "of the system's pilot_subcarriers, and check subcarrier_order"
-        )
-
-
-def _time_of_flight(dense: Tensor, system: System) -> Iterator[str]:
-    kept = window_power(dense, system, MAIN_LOBE)
-    best = kept.amax(1)
-    # On a comb of subcarriers the profile repeats, and the prefix holds one of its copies.
-    used = (dense[:, :, 0, 0] != 0).any(0).nonzero()[:, 0]
-    copies = max(math.gcd(*used.diff().tolist()), 1)
-    room = system.subcarriers / copies - system.max_delay * system.bandwidth > 2 * MAIN_LOBE
-    if room and ((best * copies > 0.9) & (kept[:, 0] < 0.75 * best)).any():
-        yield f"{_LATE}; set time_of_flight='remove'"
 
 
 @torch.no_grad()

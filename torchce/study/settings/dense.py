@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchce.channel.dense.layout import convert_dense
-from torchce.channel.dense.layout_checks import layout_warnings
+from torchce.channel.dense.layout_checks import OPTIONS
 from torchce.channel.files import Report, limits
 from torchce.channel.files.arrays.containers import container, open_variables
 from torchce.channel.files.arrays.variables import damaged
@@ -72,15 +72,15 @@ def read_dense(
     """
     with naming(file):
         array = _read(Path(file).expanduser(), name)
-        with naming(name), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # They go into the report.
+        with naming(name), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")  # They go into the report.
             dense = convert_dense(array, system, **options)
     del array
     links = torch.stack([link.any() for link in dense]).nonzero()[:, 0]
     if not len(links):
         raise ValueError(f"{file}: every entry of {name} is 0")
     digests = [hashlib.sha256(dense[link].numpy().data).hexdigest() for link in links]
-    messages = layout_warnings(dense, system)
+    messages = [str(each.message).replace(OPTIONS, "keys under channel") for each in caught]
     scaled = "each link is scaled to a mean power of 1 an entry"
     report = _DenseReport(
         source=file,
@@ -91,7 +91,7 @@ def read_dense(
         groups=torch.from_numpy(number(np.array(digests))),
         dropped_links={"with no power": len(dense) - len(links)},
         notes=(scaled,) if options["normalize"] else (),
-        warnings=tuple(f"{message} (keys under channel)" for message in messages),
+        warnings=tuple(messages),
     )
     return (dense if len(links) == len(dense) else dense[links]).to(dtype), report
 

@@ -1,0 +1,66 @@
+"""Signs that an array is no complex frequency response, or that its subcarriers are misread."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchce.channel.dense.delay_profile import dense_window, few_antennas
+from torchce.channel.dense.unused import ROUND_OFF, subcarrier_power, unused_subcarriers
+from torchce.checks import abridged
+from torchce.system import System
+
+LATE = "power lies outside the cyclic prefix, as when the time of flight is left in"
+# Taps hold their power in less than this share of the axis. Rayleigh fading spreads it over half.
+_CONCENTRATED = 0.3
+# A prefix that misses less than this share of a link's power is in its place.
+_NEGLIGIBLE = 1e-5
+
+
+def not_a_response(dense: Tensor, system: System) -> str | None:
+    """Why `[B, K, N_UD, N_BS]`, none of whose links is null, is plainly something else."""
+    few = few_antennas(dense)[:, list(system.pilots)]
+    own, transformed = _spread(few), _spread(torch.fft.ifft(few, dim=1))
+    if 2 * ((own < _CONCENTRATED) & (2 * own < transformed)).sum() > len(few):
+        return (
+            "its power lies in a few entries along the subcarriers, as that of an impulse response "
+            "does; if they are taps, name that axis 'tap' in axes, and if the others are unused, "
+            "set the system's pilot_subcarriers"
+        )
+    # A real response that varies would have as much power before a delay of 0 as after it.
+    if not few.imag.any() and (few.real != few.real[:, :1]).any():
+        return (
+            "it is real, but a frequency response is complex; if an axis holds the real and "
+            "imaginary parts, name it 'complex' in axes. Amplitudes alone give no channel"
+        )
+    return None
+
+
+def subcarrier_doubts(dense: Tensor, system: System) -> Iterator[str]:
+    """Pilots that are null, and junk off the pilots."""
+    power = subcarrier_power(dense.detach())
+    usual = power[:, list(system.pilots)].mean(1, keepdim=True)
+    used = (power > ROUND_OFF**2 * usual).any(0).tolist()
+    if nulls := [k for k in system.pilots if not used[k]]:
+        yield (
+            f"it is 0 on the subcarriers {abridged(nulls, 16)}, which are sounded; leave guard "
+            "bands and DC out of the system's pilot_subcarriers, and check subcarrier_order"
+        )
+    if junk := unused_subcarriers(dense, system)[1].any(0).nonzero()[:, 0].tolist():
+        yield (
+            f"the subcarriers {abridged(junk, 16)} are no pilots and do not continue the channel, "
+            "so they count as unused; check the system's pilot_subcarriers and subcarrier_order"
+        )
+
+
+def timing_doubts(dense: Tensor, system: System) -> Iterator[str]:
+    """Links of which the prefix misses more than their noise, and would not in another place."""
+    _, missed, noise = dense_window(dense, system)
+    if (missed > noise + _NEGLIGIBLE).any():
+        yield f"some of the {LATE} or a receiver chose the timing; set time_of_flight='remove'"
+
+
+def _spread(values: Tensor) -> Tensor:
+    """The share of axis 1 that each link's power `p` fills: `mean(p)^2 / mean(p^2)`."""
+    power = values.abs().square().sum(2)
+    return 1 / (power / power.mean(1, keepdim=True)).square().mean(1)
