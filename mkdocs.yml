@@ -14,6 +14,7 @@ nav:
       - Conventions: conventions.md
       - Arrays and grids: links.md
       - Channel models: channel-models.md
+      - Motion and hardware: hardware.md
       - Ray-traced channels: channel-data.md
       - Tables of paths: tables.md
       - Dense channels: dense.md

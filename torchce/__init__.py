@@ -7,6 +7,7 @@ from torchce.channel.impairments import impair
 from torchce.channel.models.cdl import sample_cdl
 from torchce.channel.models.clusters import sample_clusters
 from torchce.channel.models.sparse import sample_paths
+from torchce.channel.models.trajectories import sample_trajectories
 from torchce.channel.paths import Paths
 from torchce.estimators.adaptive import AdaptiveEstimator
 from torchce.estimators.calibrated import CalibratedNOMP
@@ -68,6 +69,7 @@ __all__ = [
     "sample_cdl",
     "sample_clusters",
     "sample_paths",
+    "sample_trajectories",
     "save_estimator",
     "save_paths",
     "spectral_efficiency",

@@ -1,6 +1,8 @@
 """Argument checks whose errors name the argument, the value that came and what would work."""
 
 import math
+import os
+import sys
 from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -8,9 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-
-# 2 GiB of `complex64`. Work on a tensor needs a few times its size.
-MOST_ENTRIES = 2**28
 
 
 def abridged(items: Sequence[object], most: int) -> str:
@@ -49,14 +48,30 @@ def check_not_negative(name: str, value: Any) -> float:
     return float(value)
 
 
-def check_size(what: str, most: int = MOST_ENTRIES, /, **sizes: int) -> None:
-    """Refuses a tensor with more than `most` entries before it is made, naming what sizes it."""
-    if (entries := math.prod(sizes.values())) > most:
+def check_size(what: str, most: int | None = None, /, **sizes: int) -> None:
+    """Refuses a tensor that cannot fit before it is made, and names what sets its size.
+
+    The limit is `most` entries. By default it is what fills a third of the memory in `complex64`,
+    since work on a tensor needs a few of its size.
+    """
+    limit = _memory() // 24 if most is None else most
+    if (entries := math.prod(sizes.values())) > limit:
         factors = " x ".join(f"{name}={size:,}" for name, size in sizes.items())
         raise ValueError(
-            f"{what} would hold {entries:,} numbers ({factors}), and the limit is {most:,}; "
-            "lower one of these"
+            f"{what} would hold {entries:,} numbers ({factors}), and the limit"
+            f"{' in this memory' if most is None else ''} is {limit:,}; lower one of these"
         )
+
+
+def _memory() -> int:
+    """The machine's memory in bytes, or this process's cap if that is lower."""
+    if sys.platform == "win32":
+        return 2**36
+    import resource
+
+    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return installed if cap == resource.RLIM_INFINITY else min(installed, cap)
 
 
 def check_boolean(name: str, value: Any) -> None:

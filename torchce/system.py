@@ -280,8 +280,7 @@ class System:
                 f"min_range={self.min_range:g} m is less than the {size:.3g} m across the larger "
                 f"array at carrier_frequency={self.carrier_frequency:g} Hz; give at least that"
             )
-        # Past this a symbol is no longer short against the channel's changes.
-        if self.max_doppler > (limit := 0.05 * self.bandwidth / self.subcarriers):
+        if self.max_doppler > (limit := doppler_limit(self)):
             raise ValueError(
                 f"max_speed={self.max_speed:g} m/s and hardware.cfo={self.hardware.cfo:g} Hz shift "
                 f"the carrier by up to {self.max_doppler:.6g} Hz, but the limit is {limit:.6g} Hz, "
@@ -342,6 +341,11 @@ def check_system(system: object) -> None:
     """Refuses anything else in a `System`'s place, as when arguments are out of order."""
     if not isinstance(system, System):
         raise TypeError(f"system must be a torchce.System, got {type(system).__name__}")
+
+
+def doppler_limit(system: System) -> float:
+    """The shift in hertz past which a symbol is no longer short against the channel's changes."""
+    return 0.05 * system.bandwidth / system.subcarriers
 
 
 def settings_of(system: System) -> dict[str, Any]:

@@ -43,3 +43,21 @@ def test_only_the_true_channel_is_warned_of(small, rng):
         spectral_efficiency(late, channel, small, 0.0)
     with pytest.warns(UserWarning, match="cyclic prefix"):
         spectral_efficiency(channel, late, small, 0.0)
+
+
+@pytest.mark.parametrize("route", ["gram", "many paths", "dense"])
+@pytest.mark.parametrize("common_phase", [False, True])
+def test_both_channels_are_taken_at_the_time_and_one_phase_is_forgiven(
+    small, rng, route, common_phase
+):
+    count = 700 if route == "many paths" else 2
+    true = sample_paths(small, 2, count, generator=rng, dtype=torch.complex128, speed=3.0)
+    found = replace(true, gain=0.9j * true.gain, doppler=1.2 * true.doppler)
+    ours, theirs = (each.at(1e-3).frequency_response(small) for each in (found, true))
+    if route == "dense":
+        found = ours  # It has no Doppler shifts, and is held still.
+    if common_phase:
+        ours = ours * (ours.conj() * theirs).sum((1, 2, 3), keepdim=True).sgn()
+    expected = (ours - theirs).abs().square().sum((1, 2, 3)) / theirs.abs().square().sum((1, 2, 3))
+    error = nmse(found, true, small, time=1e-3, common_phase=common_phase)
+    torch.testing.assert_close(error, expected, rtol=1e-9, atol=0)

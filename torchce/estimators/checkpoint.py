@@ -4,7 +4,7 @@ import inspect
 import os
 import warnings
 import zipfile
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, BinaryIO, TypeVar, overload
 
 import torch
@@ -36,6 +36,9 @@ _BUILT_IN: dict[str, type[nn.Module]] = {
 _ENTRIES = {"scheme": str, "system": dict, "design": dict, "own_parts": list, "weights": dict}
 # These say only where the weights started and which of them learn.
 _STARTING_POINT = ("learn", "learnable", "seed", "threshold")
+# What a scheme meets and expects of its link. Its weights fit whatever these are.
+CONDITIONS = ("beam_squint", "min_range", "max_speed", "hardware", "feedback_delay")
+CODE_IS_NOT_STORED = "A checkpoint stores no code, so the loaded scheme does not meet them"
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -70,7 +73,8 @@ def load_estimator(checkpoint: str | os.PathLike[str], into: nn.Module | None = 
     Args:
         checkpoint: The file. It is read with `weights_only=True`, so it cannot run code.
         into: A scheme of the same kind, system and design, which takes the weights. A scheme or
-            parts of your own need it.
+            parts of your own need it. Its system may have another `hardware`, `feedback_delay`,
+            `max_speed`, `min_range` and `beam_squint`.
 
     Returns:
         The scheme, in evaluation mode. Without `into` it is built on the CPU, and frozen;
@@ -107,12 +111,32 @@ def load_estimator(checkpoint: str | os.PathLike[str], into: nn.Module | None = 
             f"{type(estimator).__name__} is not"
         )
     if saved["system"] and given["system"]:
-        _check_same(checkpoint, "system", settings_of(system), given["system"])
+        _check_same(checkpoint, "system", settings_of(system), given["system"], CONDITIONS)
+    if into is None and saved.get("impaired"):
+        warnings.warn(
+            f"{checkpoint} was saved with impairments of your own. {CODE_IS_NOT_STORED}; build the "
+            "scheme on a system that has them, and pass it as into=",
+            stacklevel=2,
+        )
     _check_same(checkpoint, "design", design, given["design"], ignore=_STARTING_POINT)
     _check_fit(checkpoint, saved["weights"], estimator.state_dict())
     # A new scheme takes the saved precision too; the caller's keeps its own, and its device.
     estimator.load_state_dict(saved["weights"], assign=into is None)
     return estimator.eval()
+
+
+def under_conditions(estimator: nn.Module, system: System) -> nn.Module:
+    """A built-in scheme with the `CONDITIONS` of `system`. Any other is returned as it is."""
+    own, described = getattr(estimator, "system", None), _describe(estimator)
+    if not isinstance(own, System) or described["scheme"] == OWN or described["own_parts"]:
+        return estimator
+    wanted = replace(own, **{name: getattr(system, name) for name in CONDITIONS})
+    if wanted == own:
+        return estimator
+    weights = estimator.state_dict()
+    rebuilt = _build(described | {"weights": weights}, wanted, described["design"])
+    rebuilt.load_state_dict(weights, assign=True)
+    return rebuilt.train(estimator.training)
 
 
 def checkpoint_entries(estimator: nn.Module) -> dict[str, Any]:
@@ -138,11 +162,10 @@ def _describe(estimator: nn.Module) -> dict[str, Any]:
         arguments = inspect.signature(kind).parameters.values()
         keywords = [each.name for each in arguments if each.kind is each.KEYWORD_ONLY]
         design = {key: getattr(estimator, key) for key in keywords}
-    settings = {}
+    link: dict[str, Any] = {"system": {}}
     if isinstance(system, System):
-        settings = settings_of(system)
-        own_parts += ["hardware.impairments"] if system.hardware.impairments else []
-    return {"scheme": name, "system": settings, "design": design, "own_parts": own_parts}
+        link = {"system": settings_of(system), "impaired": bool(system.hardware.impairments)}
+    return {"scheme": name, **link, "design": design, "own_parts": own_parts}
 
 
 def _build(saved: dict[str, Any], system: System, design: dict[str, Any]) -> nn.Module:

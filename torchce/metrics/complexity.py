@@ -10,7 +10,7 @@ from torchce.channel.factors import Channel, factorise
 from torchce.checks import check_integer
 from torchce.draw import Draw
 from torchce.radio.propagation import noise_power_at, sound
-from torchce.radio.sounding import Sounding
+from torchce.radio.sounding import Sounding, symbol_times
 from torchce.receivers.pursuit.dictionary import count_atoms
 from torchce.system import System, check_system
 
@@ -170,9 +170,9 @@ def received_snr(
     draw = Draw(len(gain), gain.dtype, gain.device, torch.Generator(gain.device))
     noise_power = noise_power_at(snr_db, draw)
     pilots = system.pilots if sounding.subcarriers is None else sounding.subcarriers
-    clean = sound(
-        factors, replace(sounding, subcarriers=pilots), torch.zeros_like(noise_power), draw
-    )
+    (times,) = symbol_times([sounding], system)
+    silence = torch.zeros_like(noise_power)
+    clean = sound(factors, replace(sounding, subcarriers=pilots), silence, draw, times)
     signal = torch.view_as_real(clean).square().sum(-1).mean((1, 4)).sum((1, 2))
     signal = signal * (system.subcarriers / len(pilots))
     noise = noise_power * sounding.combiner.abs().square().sum((1, 2, 3))

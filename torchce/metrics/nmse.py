@@ -9,20 +9,39 @@ from torch import Tensor
 from torchce.channel.factors import Channel, Factored, Factors, factorise, precision
 from torchce.channel.pilot_grid import scored_subcarriers
 from torchce.channel.relaxed import RelaxedPaths
+from torchce.checks import check_boolean, check_number
 from torchce.linalg.regularised import energy
 from torchce.system import System, check_system
 
 # A dense channel is scored so many entries of a link at a time, which stay in the cache.
 _BAND_ENTRIES = 2**15
+# Writing and reading an entry of a large matrix costs about so many products within a matmul.
+_PASS_OVER_MEMORY = 100
 
 
-def nmse(estimate: Channel, channel: Channel, system: System) -> Tensor:
+def nmse(
+    estimate: Channel,
+    channel: Channel,
+    system: System,
+    *,
+    time: float = 0.0,
+    common_phase: bool = False,
+) -> Tensor:
     """`sum_k |H_hat[k] - H[k]|_F^2 / sum_k |H[k]|_F^2` for each link: `[B]`, linear.
 
-    It is differentiable, and makes no factored channel dense unless the other one is. An estimate
+    It is differentiable. Factored channels stay so, unless their dense form is cheaper. An estimate
     that covers only some subcarriers is scored on those. A subcarrier that is not among
     `system.pilot_subcarriers`, and on which the channel is null, is left out. A link with no path
     scores 0 if its estimate is empty too, and 1 otherwise.
+
+    Args:
+        estimate: `H_hat`, as any kind of channel.
+        channel: The true `H`.
+        system: The link.
+        time: Both are taken so many seconds after the first training symbol. One that has no
+            Doppler shifts is held still.
+        common_phase: Whether each link's estimate is first turned by the one phase that fits best,
+            as the pilots within the data would turn it when oscillators drift.
 
     Examples:
         >>> import torchce
@@ -33,54 +52,90 @@ def nmse(estimate: Channel, channel: Channel, system: System) -> Tensor:
         tensor([0.0100, 0.0100])
     """
     check_system(system)
-    error = _ratio(estimate, channel, system)
+    check_boolean("common_phase", common_phase)
+    time = check_number("time", time)
+    error = _ratio(estimate, channel, system, time, common_phase)
     if not isinstance(estimate, RelaxedPaths):
         return error
     with torch.no_grad():
         # Errors span decades, so the neighbouring count is blended in on a logarithmic scale.
-        other = _ratio(estimate.neighbour, channel, system)
+        other = _ratio(estimate.neighbour, channel, system, time, common_phase)
         change = (other + 1e-12).log() - (error + 1e-12).log()
     return error * (1 + estimate.weight * change)
 
 
-def _ratio(estimate: Channel, channel: Channel, system: System) -> Tensor:
+def _ratio(
+    estimate: Channel, channel: Channel, system: System, time: float, common_phase: bool
+) -> Tensor:
+    def aligned(found: Factors, true: Factors) -> tuple[Factors, Factors]:
+        _check_links(len(found.gain), len(true.gain))
+        return found.later(time), true.later(time).at(found.subcarriers)
+
+    sums = None
     if isinstance(estimate, Factored) and isinstance(channel, Factored):
         # Expanding the square cancels digits, so it runs in double precision.
-        found, true = (each.factors(system, torch.complex128) for each in (estimate, channel))
-        _check_links(len(found.gain), len(true.gain))
-        true = true.at(found.subcarriers)
-        if system.pilot_subcarriers is not None:
-            found = replace(found, gain=found.gain * scored_subcarriers(true, system)[..., None])
-        total = _inner(true, true)
-        error = (total - 2 * _inner(found, true) + _inner(found, found)).clamp_min(0)
+        pair = aligned(*(each.factors(system, torch.complex128) for each in (estimate, channel)))
+        if _gram_is_cheaper(*pair):
+            sums = _gram_sums(*pair, system)
+        else:
+            pair = aligned(estimate.factors(system), channel.factors(system))
     else:
-        error, total = _dense_energies(estimate, channel, system)
+        pair = aligned(factorise(estimate, system, warn=False), factorise(channel, system))
+    error, total, overlap = sums or _dense_sums(*pair, system, (estimate, channel), common_phase)
+    if common_phase:
+        # The best phase makes the overlap real and positive.
+        error = error - 2 * (overlap.abs() - overlap.real)
+    error = error.clamp_min(0)
     ratio = (error / total.where(total > 0, 1)).where(total > 0, (error > 0).to(error.dtype))
     return ratio.to(torch.promote_types(precision(estimate), precision(channel)).to_real())
 
 
-def _inner(a: Factors, b: Factors) -> Tensor:
-    """`Re sum_k trace(A[k]^H B[k])`, from the Gram matrices of the factors."""
-    spatial = (a.ud.mH @ b.ud) * (a.bs.mH @ b.bs).conj()
-    if spatial.shape[1] == 1:
-        return (spatial[:, 0] * (a.gain.mH @ b.gain)).real.sum((1, 2))
-    return (a.gain.conj()[..., None] * spatial * b.gain[:, :, None]).real.sum((1, 2, 3))
+def _gram_sums(found: Factors, true: Factors, system: System) -> tuple[Tensor, Tensor, Tensor]:
+    """The energies of the error and of the channel, and the two channels' inner product."""
+    if system.pilot_subcarriers is not None:
+        found = replace(found, gain=found.gain * scored_subcarriers(true, system)[..., None])
+    total, overlap = _inner(true, true).real, _inner(found, true)
+    return total - 2 * overlap.real + _inner(found, found).real, total, overlap
 
 
-def _dense_energies(estimate: Channel, channel: Channel, system: System) -> tuple[Tensor, Tensor]:
-    """The energies of the error and of the channel, a few subcarriers at a time to save memory."""
-    found, true = factorise(estimate, system, warn=False), factorise(channel, system)
-    _check_links(len(found.gain), len(true.gain))
-    true = true.at(found.subcarriers)
-    error = total = true.gain.new_zeros((), dtype=torch.float64)
+def _dense_sums(
+    found: Factors, true: Factors, system: System, sources: tuple[Channel, Channel], inner: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The same sums, a few subcarriers at a time. The `inner` product is 0 unless asked for."""
+    error = total = overlap = true.gain.new_zeros((), dtype=torch.float64)
     scored = None if system.pilot_subcarriers is None else scored_subcarriers(true, system)
     size = max(_BAND_ENTRIES // (system.ud.antennas * system.bs.antennas), 1)
-    bands = zip(_bands(found, size, estimate), _bands(true, size, channel), strict=True)
+    bands = zip(_bands(found, size, sources[0]), _bands(true, size, sources[1]), strict=True)
     for index, (ours, theirs) in enumerate(bands):
         if scored is not None:
             ours = ours * scored[:, index * size : (index + 1) * size, None, None]
         error, total = error + energy(ours - theirs, 3), total + energy(theirs, 3)
-    return error, total
+        if inner:
+            overlap = overlap + (ours.conj() * theirs).sum((1, 2, 3))
+    return error, total, overlap
+
+
+def _inner(a: Factors, b: Factors) -> Tensor:
+    """`sum_k trace(A[k]^H B[k])`, from the Gram matrices of the factors."""
+    spatial = (a.ud.mH @ b.ud) * (a.bs.mH @ b.bs).conj()
+    if spatial.shape[1] == 1:
+        return (spatial[:, 0] * (a.gain.mH @ b.gain)).sum((1, 2))
+    return (a.gain.conj()[..., None] * spatial * b.gain[:, :, None]).sum((1, 2, 3))
+
+
+def _gram_is_cheaper(found: Factors, true: Factors) -> bool:
+    """Whether the Gram matrices take fewer products than both dense channels would."""
+    subcarriers, ud, bs = true.gain.shape[1], true.ud.shape[2], true.bs.shape[2]
+
+    def gram(a: Factors, b: Factors) -> int:
+        matrices = max(each.shape[1] for each in (a.ud, a.bs, b.ud, b.bs))
+        each_pair = matrices * (ud + bs + _PASS_OVER_MEMORY) + subcarriers
+        return a.gain.shape[2] * b.gain.shape[2] * each_pair
+
+    columns = found.gain.shape[2] + true.gain.shape[2]
+    # The dense form loses no digits, so it runs in single precision if the channels do.
+    dense = subcarriers * ud * bs * (columns / 2 + _PASS_OVER_MEMORY)
+    return gram(found, found) + gram(found, true) + gram(true, true) <= dense
 
 
 def _bands(factors: Factors, size: int, source: Channel) -> Iterator[Tensor]:

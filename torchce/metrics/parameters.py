@@ -48,8 +48,9 @@ def parameter_errors(estimate: Paths, paths: Paths, system: System) -> Parameter
 
     Distance counts resolution cells over both directions and the delay. Directions and delays are
     compared modulo their periods, so an alias of a widely spaced array is no error. An axis of one
-    antenna has no error either, and the angle of a line array is the one from its broadside. The
-    errors are differentiable.
+    antenna has no error either, nor has the delay on one subcarrier. The angle of a line array is
+    the one from its broadside. Ranges and Doppler shifts are not compared, and gains are those at
+    time 0. The errors are differentiable.
 
     Returns:
         Estimated minus true, for each true path: `gain`, `delay`, `ud`, `bs`, `ud_angles` and
@@ -104,7 +105,8 @@ def _phases(paths: Paths, system: System) -> Tensor:
     """The phase steps along both axes of both arrays and between subcarriers, `[B, L, 5]`."""
     ends = ((paths.ud, system.ud), (paths.bs, system.bs))
     ud, bs = (direction_to_steps(as_seen(direction, end), end) for direction, end in ends)
-    return torch.cat([ud, bs, system.phase_slope * paths.delay[..., None]], -1)
+    slope = system.phase_slope if system.subcarriers > 1 else 0.0
+    return torch.cat([ud, bs, slope * paths.delay[..., None]], -1)
 
 
 def _angle_error(found: Tensor, true: Tensor, end: End) -> Tensor:

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from torchce.channel.factors import Channel, Factors, factorise
-from torchce.checks import check_finite, check_integer
+from torchce.channel.paths import Paths
+from torchce.channel.speed_limit import warn_of_speed
+from torchce.checks import check_finite, check_integer, check_size
 from torchce.draw import Draw
 from torchce.hardware import Hardware
 from torchce.radio.front_end import FrontEnd
@@ -84,8 +86,10 @@ class Air:
                 "is wrong; seed it there, or pass generator=None",
                 stacklevel=2,
             )
+        _check_factors_fit(channel, system)
         factors = channel if isinstance(channel, Factors) else factorise(channel, system)
         batch = check_integer("the number of links", len(factors.gain))
+        warn_of_speed(factors, system)
         self.system = system
         self.draw = Draw(batch, factors.gain.dtype, factors.gain.device, generator)
         noise_power = noise_power_at(snr_db, self.draw)
@@ -130,6 +134,15 @@ class Air:
     def sound(self, sounding: Sounding) -> Tensor:
         """One round in the direction that `sounding` names; otherwise as `downlink`."""
         given = checked_sounding(sounding, self.system, self.draw)
+        _, slots, _, streams = given.combiner.shape
+        check_size(
+            "a round's samples",
+            links=self.draw.batch,
+            slots=slots,
+            streams=streams,
+            symbols=given.block.shape[3],
+            subcarriers=self.system.subcarriers,
+        )
         check_finite(block=given.block, combiner=given.combiner)
         block = apply_power_rule(given.block, self.system.tx_power)
         radiated = replace(given, block=block, start=self.__time)
@@ -169,3 +182,11 @@ class Air:
         self.feedback_bits = self.feedback_bits + cost
         self.__time += self.system.feedback_delay
         return message.masked_fill(~sent, 0)
+
+
+def _check_factors_fit(channel: object, system: System) -> None:
+    paths = getattr(channel, "paths", channel)
+    if isinstance(paths, Paths):
+        links, count = paths.gain.shape
+        rows = system.ud.antennas + system.bs.antennas + system.subcarriers
+        check_size("the paths' responses", links=links, paths=count, antennas_and_subcarriers=rows)

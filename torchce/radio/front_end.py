@@ -27,6 +27,13 @@ class Reception:
             symbols]`.
         draw: Fresh random numbers, as `Air.draw`.
         link_draw: Random numbers that are the same in every round, for what a link keeps.
+
+    Examples:
+        >>> import torchce
+        >>> from torchce.radio.front_end import Reception
+        >>> def interferer(samples, reception: Reception):
+        ...     return samples + 0.1 * reception.draw.normal(*samples.shape[1:])
+        >>> system = torchce.System(hardware=torchce.Hardware(impairments=[interferer]))
     """
 
     system: System

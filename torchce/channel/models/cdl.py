@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 
 import numpy as np
@@ -11,9 +13,16 @@ from torch import Tensor
 from torchce.channel.files.geometry import Orientation
 from torchce.channel.models.cdl_antennas import ELEMENTS, array_axes, view
 from torchce.channel.models.cdl_tables import DELAY_LINES, RAY_OFFSETS, DelayLine
+from torchce.channel.models.scene import (
+    doppler_shifts,
+    random_velocity,
+    range_span,
+    uniform_ranges,
+    unit_vectors,
+)
 from torchce.channel.paths import Paths
 from torchce.channel.steering import phasor
-from torchce.checks import check_choice, check_integer
+from torchce.checks import check_choice, check_integer, check_size
 from torchce.draw import Draw
 from torchce.system import System, check_system
 
@@ -34,6 +43,8 @@ def sample_cdl(
     ud_element: str = "isotropic",
     dtype: torch.dtype = torch.complex64,
     device: torch.device | str | None = None,
+    speed: float = 0.0,
+    ranges: Sequence[float] | None = None,
 ) -> Paths:
     """Draws links of CDL-A to CDL-E (3GPP TR 38.901, 7.7.1), each with `sum |gain|^2 = 1`.
 
@@ -62,6 +73,11 @@ def sample_cdl(
         ud_element: The same for the UD.
         dtype: `torch.complex64` or `torch.complex128`.
         device: Where the paths live; the generator's device by default.
+        speed: The UD's, in m/s. A ray that arrives from the unit vector `u` has the Doppler shift
+            `u . v / wavelength`. As in Sionna, the azimuth and the zenith angle of the velocity
+            `v` are uniform for each link.
+        ranges: As in `sample_paths`; the standard has none. A cluster's rays share their ranges,
+            and a line of sight has one for both ends.
 
     Returns:
         `Paths` of `batch` links, with a path for each ray.
@@ -82,13 +98,15 @@ def sample_cdl(
     if device is None:
         device = getattr(generator, "device", torch.get_default_device())
     draw = Draw(check_integer("batch", batch), dtype, torch.device(device), generator)
+    clusters = len(table.rows) - table.line_of_sight
+    check_size(f"CDL-{model}", batch=batch, rays=clusters * _RAYS, numbers_a_ray=16)
 
     _, _, aod, aoa, zod, zoa = np.radians(max(table.rows, key=lambda row: row[1]))
     bs_orientation = (0, 0, 0) if bs_orientation is None else bs_orientation
     ud_orientation = (math.pi, 0, 0) if ud_orientation is None else ud_orientation
     bs_axes = array_axes("bs_orientation", bs_orientation, np.array([aod, math.pi / 2 - zod]), draw)
     ud_axes = array_axes("ud_orientation", ud_orientation, np.array([aoa, math.pi / 2 - zoa]), draw)
-    _warn_of_late_rays(model, spread, system.max_delay)
+    _warn_of_late_rays(model, spread, system)
 
     delay, angles, coupling = _rays(table, draw)
     aod, aoa, zod, zoa = angles.unbind(-1)
@@ -96,8 +114,16 @@ def sample_cdl(
     ud, ud_field = view(aoa, zoa, ud_axes, ud_element)
     gain = (ud_field[..., :, None] * coupling * bs_field[..., None, :]).sum((-2, -1))
     gain = gain / torch.linalg.vector_norm(gain, dim=1, keepdim=True)
+    arrivals = unit_vectors(torch.stack([aoa, math.pi / 2 - zoa], -1))
+    doppler = doppler_shifts(arrivals, random_velocity(speed, draw, level=False), system)
     # `H` holds the conjugate of the BS's response, hence its sign.
-    return Paths(gain, spread * delay, math.pi * ud, -math.pi * bs)
+    paths = Paths(gain, spread * delay, math.pi * ud, -math.pi * bs, doppler=doppler)
+    if (span := range_span(ranges, system)) is None:
+        return paths
+    distance = uniform_ranges(span, draw, clusters, 2).repeat_interleave(_RAYS, 1)
+    if table.line_of_sight:
+        distance = torch.cat([uniform_ranges(span, draw, 1, 1).expand(-1, 1, 2), distance], 1)
+    return replace(paths, ud_range=distance[..., 0], bs_range=distance[..., 1])
 
 
 def _rays(table: DelayLine, draw: Draw) -> tuple[Tensor, Tensor, Tensor]:
@@ -127,17 +153,25 @@ def _rays(table: DelayLine, draw: Draw) -> tuple[Tensor, Tensor, Tensor]:
     return rays[..., 0], rays[..., 2:].deg2rad(), amplitude[..., None, None] * coupling
 
 
-def _warn_of_late_rays(model: str, spread: float, prefix: float) -> None:
+def _warn_of_late_rays(model: str, spread: float, system: System) -> None:
+    prefix = system.max_delay
     delay, power_db = np.array(DELAY_LINES[model].rows).T[:2]
     late = spread * delay > prefix * (1 + 1e-9)
     if late.any():
         share = np.average(late, weights=10 ** (power_db / 10))
+        needed = math.ceil(spread * delay.max() * system.bandwidth)
+        remedy = f"Set cyclic_prefix={needed}"
+        if needed > system.subcarriers:
+            remedy = (
+                "The last ones outlast the symbol itself, and fold back into it. Set "
+                f"cyclic_prefix={needed} with at least as many subcarriers"
+            )
         warnings.warn(
             f"with delay_spread={spread:g} s, CDL-{model} has rays up to "
             f"{spread * delay.max() * 1e9:.4g} ns, and {100 * share:.3g}% "
             f"of its power arrives past the cyclic prefix of {prefix * 1e9:.4g} ns. These rays are "
             "kept, but the interference that they would cause between symbols is not simulated, "
-            "and a scheme need not find them. Lengthen the prefix, or keep delay_spread below "
+            f"and a scheme need not find them. {remedy}, or keep delay_spread below "
             f"{prefix / delay.max():.3g} s",
             stacklevel=3,
         )

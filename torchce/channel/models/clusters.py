@@ -1,17 +1,33 @@
 """Random channels whose paths are clusters of rays, with or without a line of sight."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 
 import torch
 from torch import Tensor
 
+from torchce.channel.models.scene import (
+    FAR_FIELD,
+    doppler_shifts,
+    random_velocity,
+    range_span,
+    uniform_ranges,
+    unit_vectors,
+)
 from torchce.channel.models.sparse import sample_paths
 from torchce.channel.paths import Paths
 from torchce.channel.steering import phasor
-from torchce.checks import check_integer
+from torchce.checks import (
+    check_boolean,
+    check_integer,
+    check_not_negative,
+    check_positive,
+    check_size,
+)
 from torchce.draw import Draw
-from torchce.system import System, check_system
+from torchce.system import SPEED_OF_LIGHT, System, check_system
 
 
 def sample_clusters(
@@ -28,6 +44,12 @@ def sample_clusters(
     angle_spread_deg: float = 2.0,
     cluster_delay_spread: float = 0.0,
     k_factor_db: float | None = None,
+    speed: float = 0.0,
+    ranges: Sequence[float] | None = None,
+    range_spread: float = 0.0,
+    clip_spreads: float | None = None,
+    horizontal: bool = False,
+    delay_from_range: bool = False,
 ) -> Paths:
     """Draws links of total mean power 1 whose rays scatter around the paths of `sample_paths`.
 
@@ -55,6 +77,15 @@ def sample_clusters(
         cluster_delay_spread: A cluster's rays arrive uniformly over this time, in seconds.
         k_factor_db: The power of a line of sight over the mean power of all clusters. It has a
             delay of 0, a fixed size and a uniform phase. `None` leaves it out.
+        speed: The UD's, as in `sample_paths`.
+        ranges: Those of the clusters' centres, as in `sample_paths`. A line of sight has one range
+            for both ends.
+        range_spread: The standard deviation of a ray's Laplacian offset from its cluster's range,
+            in metres. No ray comes nearer than half the least of `ranges`.
+        clip_spreads: Offsets in angle and range are clipped at so many standard deviations.
+        horizontal: Whether all elevations are 0.
+        delay_from_range: Whether a ray's delay is its time of flight from its source to the BS's
+            first antenna. That wraps around the symbol, so the cyclic prefix must be as long.
 
     Returns:
         `Paths` of `batch` links, with a path for each ray.
@@ -72,6 +103,16 @@ def sample_clusters(
         raise ValueError(f"angle_spread_deg must be from 0 to 90, got {angle_spread_deg!r}")
     if k_factor_db is not None and (not isinstance(k_factor_db, Real) or math.isnan(k_factor_db)):
         raise ValueError(f"k_factor_db must be a number of decibels or None, got {k_factor_db!r}")
+    check_not_negative("range_spread", range_spread)
+    check_boolean("horizontal", horizontal)
+    check_boolean("delay_from_range", delay_from_range)
+    clip = math.inf if clip_spreads is None else check_positive("clip_spreads", clip_spreads)
+    span = range_span(ranges, system)
+    if span is None and (range_spread or delay_from_range):
+        raise ValueError(
+            "range_spread and delay_from_range need sources at a finite range; give "
+            "ranges=(near, far), or a system with a min_range"
+        )
 
     def centres(count: int | tuple[int, int]) -> Paths:
         return sample_paths(
@@ -83,6 +124,7 @@ def sample_clusters(
             delay_spread=spread,
             dtype=dtype,
             device=device,
+            ranges=FAR_FIELD,
         )
 
     try:
@@ -95,6 +137,8 @@ def sample_clusters(
             f"got {cluster_delay_spread!r}"
         )
     draw = Draw(batch, dtype, clusters.gain.device, generator)
+    count = clusters.mask.shape[1]
+    check_size("the rays", batch=batch, num_clusters=count, rays=rays, numbers_a_ray=8)
     mask, start, ud, bs = (
         field.repeat_interleave(rays, 1)
         for field in (clusters.mask, clusters.delay, clusters.ud_angles, clusters.bs_angles)
@@ -104,17 +148,54 @@ def sample_clusters(
     # The clusters start early enough for their last rays to arrive within the delay spread.
     room = 1 - cluster_delay_spread / spread if spread else 0
     delay = room * start + cluster_delay_spread * draw.uniform(total)
-    ud, bs = (end + math.radians(angle_spread_deg) * _laplace(draw, total) for end in (ud, bs))
-    scattered = Paths.from_angles(gain, delay, ud, bs, mask)
-    if k_factor_db is None:
-        return scattered
-    return _add_line_of_sight(scattered, centres(1), k_factor_db)
+    angle_spread = math.radians(angle_spread_deg)
+    ud, bs = (end + angle_spread * _laplace(draw, total, clip) for end in (ud, bs))
+    paths = Paths.from_angles(gain, delay, *(_level(ud, bs) if horizontal else (ud, bs)), mask)
+    if k_factor_db is not None:
+        sight = centres(1)
+        if horizontal:
+            angles = _level(sight.ud_angles, sight.bs_angles)
+            sight = Paths.from_angles(sight.gain, sight.delay, *angles)
+        paths = _add_line_of_sight(paths, sight, k_factor_db)
+    if (velocity := random_velocity(speed, draw)) is not None:
+        doppler = doppler_shifts(unit_vectors(paths.ud_angles), velocity, system)
+        paths = replace(paths, doppler=doppler)
+    if span is None:
+        return paths
+    distance = uniform_ranges(span, draw, count, 2).repeat_interleave(rays, 1)
+    distance = (distance + range_spread * _laplace(draw, total, clip)).clamp_min(span[0] / 2)
+    if k_factor_db is not None:
+        distance = torch.cat([uniform_ranges(span, draw, 1, 1).expand(-1, 1, 2), distance], 1)
+    paths = replace(paths, ud_range=distance[..., 0], bs_range=distance[..., 1])
+    if not delay_from_range:
+        return paths
+    return replace(paths, delay=_time_of_flight(paths.bs, distance[..., 1], system))
 
 
-def _laplace(draw: Draw, count: int) -> Tensor:
-    """`[B, count, 2]` with variance 1, as the difference of two exponential variables."""
+def _laplace(draw: Draw, count: int, clip: float) -> Tensor:
+    """`[B, count, 2]`: the difference of two exponential variables, of variance 1 until clipped."""
     first, second = (-draw.uniform(2, count, 2)).log1p().unbind(1)
-    return (first - second) / math.sqrt(2)
+    return ((first - second) / math.sqrt(2)).clamp(-clip, clip)
+
+
+def _level(ud: Tensor, bs: Tensor) -> tuple[Tensor, Tensor]:
+    """Both ends' (azimuth, elevation), with an elevation of 0."""
+    azimuth_only = ud.new_tensor([1, 0])
+    return ud * azimuth_only, bs * azimuth_only
+
+
+def _time_of_flight(direction: Tensor, distance: Tensor, system: System) -> Tensor:
+    """From each source to the BS's first antenna, modulo the symbol's length."""
+    if system.cyclic_prefix != system.subcarriers:
+        raise ValueError(
+            "with delay_from_range the delays fill the symbol, so the system needs "
+            f"cyclic_prefix={system.subcarriers}, as many as its subcarriers"
+        )
+    towards, distance = -direction.double() / math.pi, distance.double()
+    sides = zip(system.bs_array, system.bs_spacing, strict=True)
+    antenna = towards.new_tensor([-(n - 1) / 2 * step * system.wavelength for n, step in sides])
+    square = distance**2 - 2 * distance * (towards * antenna).sum(-1) + antenna.square().sum()
+    return square.sqrt() / SPEED_OF_LIGHT % system.max_delay
 
 
 def _add_line_of_sight(scattered: Paths, sight: Paths, k_factor_db: float) -> Paths:

@@ -1,11 +1,20 @@
 """The paper's random channels (Section VI)."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 
+from torchce.channel.models.scene import (
+    doppler_shifts,
+    random_velocity,
+    range_span,
+    uniform_ranges,
+    unit_vectors,
+)
 from torchce.channel.paths import Paths
-from torchce.checks import check_integer
+from torchce.checks import check_integer, check_size
 from torchce.draw import Draw
 from torchce.system import System, check_system
 
@@ -20,6 +29,8 @@ def sample_paths(
     delay_spread: float | None = None,
     dtype: torch.dtype = torch.complex64,
     device: torch.device | str | None = None,
+    speed: float = 0.0,
+    ranges: Sequence[float] | None = None,
 ) -> Paths:
     """Draws links with Gaussian gains of total mean power 1, and uniform delays and angles.
 
@@ -37,6 +48,10 @@ def sample_paths(
         delay_spread: The largest delay in seconds; `system.delay_spread` by default.
         dtype: `torch.complex64` or `torch.complex128`.
         device: Where the paths live; the generator's device by default.
+        speed: The UD's, in m/s. It moves level, with a uniform heading for each link.
+        ranges: The sources are uniformly `(near, far)` metres from each array. By default the
+            waves are plane, or come from 1 to 5 times `system.min_range` if that is set.
+            `(inf, inf)` always gives plane waves.
 
     Returns:
         `Paths` of `batch` links, as wide as the largest count allowed.
@@ -60,13 +75,20 @@ def sample_paths(
     if device is None:
         device = torch.get_default_device() if generator is None else generator.device
     draw = Draw(check_integer("batch", batch), dtype, torch.device(device), generator)
+    check_size("the paths", batch=batch, num_paths=high, numbers_a_path=4)
 
     gain = draw.normal(high)
     delay = spread * draw.uniform(high)
     ud, bs = (math.radians(sector_deg) * (2 * draw.uniform(high, 2) - 1) for _ in range(2))
     count = low + (draw.uniform(1) * (high - low + 1)).floor()
     mask = torch.arange(high, device=draw.device) < count
-    return Paths.from_angles(gain * mask / count.clamp_min(1).sqrt(), delay, ud, bs, mask)
+    doppler = doppler_shifts(unit_vectors(ud), random_velocity(speed, draw), system)
+    gain = gain * mask / count.clamp_min(1).sqrt()
+    paths = Paths.from_angles(gain, delay, ud, bs, mask, doppler=doppler)
+    if (span := range_span(ranges, system)) is None:
+        return paths
+    ud_range, bs_range = uniform_ranges(span, draw, 2, high).unbind(1)
+    return replace(paths, ud_range=ud_range, bs_range=bs_range)
 
 
 def _path_range(num_paths: int | tuple[int, int]) -> tuple[int, int]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torchce.checks import check_choice, check_integer
 from torchce.study.evaluation.config import EvaluateConfig, EvaluatedChannels
 from torchce.study.scoring.catalogue import EvaluatedScheme
-from torchce.study.settings.keys import listed
+from torchce.study.settings.keys import as_argument, listed
 from torchce.study.settings.schema import build_system
 from torchce.system import System
 
@@ -54,6 +54,7 @@ def chosen_schemes(config: EvaluateConfig) -> dict[str, EvaluatedScheme]:
 
 def chosen_systems(config: EvaluateConfig) -> dict[str, System]:
     """The system of each of `cases`, or the one system under an empty name."""
+    _check_trust(config)
     keys, systems = [each.name for each in fields(System)], {}
     for name, changes in (config.cases or {"": {}}).items():
         for key in changes:
@@ -62,6 +63,19 @@ def chosen_systems(config: EvaluateConfig) -> dict[str, System]:
         own = {key: value for key, value in changes.items() if key in keys}
         systems[name] = build_system(config.system, **own)
     return systems
+
+
+def _check_trust(config: EvaluateConfig) -> None:
+    """The system of a `run` may be someone else's, and so may the code that it names."""
+    own = config.system.hardware.impairments
+    entries = own if isinstance(own, list) else [own]
+    foreign = [str(each.get("_target_")) for each in entries if isinstance(each, dict)]
+    trusted = listed("trust", config.trust, required=False)
+    if config.run is not None and not set(foreign) <= set(trusted):
+        raise ValueError(
+            f"the system of run={config.run} names impairments that are not torchce's; if they are "
+            f"yours, add 'trust={as_argument(sorted({*trusted, *foreign}))}'"
+        )
 
 
 def chosen_channel(config: EvaluateConfig, case: str) -> EvaluatedChannels:

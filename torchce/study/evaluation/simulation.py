@@ -1,6 +1,7 @@
 """Runs any batch of any point of a sweep, with numbers that depend on nothing else that ran."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 
 from torchce.channel.impairments import impair
 from torchce.checks import check_choice, check_integer
+from torchce.estimators.checkpoint import CODE_IS_NOT_STORED, under_conditions
 from torchce.study.command import choose_device, choose_dtype
 from torchce.study.evaluation import plan
 from torchce.study.evaluation.config import EvaluateConfig
@@ -124,7 +126,11 @@ class Simulation:
         seed = seed_for(config.seed, "scheme") if scheme.seed is None else scheme.seed
         examples = partial(self._examples, name, case, seed)
         try:
-            estimator = build_scheme(scheme, system, examples, seed, config.precision == "double")
+            with warnings.catch_warnings():
+                # A checkpoint meets the hardware of this command, whatever it was saved with.
+                warnings.filterwarnings("ignore", f".*{CODE_IS_NOT_STORED}")
+                built = build_scheme(scheme, system, examples, seed, config.precision == "double")
+            estimator = under_conditions(built, system)
         except (ValueError, TypeError) as error:
             raise ValueError(f"{name}: {error}") from None
         check_comparable(name, estimator, system)

@@ -20,13 +20,19 @@ _COMMON = (
     "pilot_subcarriers",
     "bandwidth",
     "tx_power",
+    "beam_squint",
+    "hardware",
+    "feedback_delay",
 )
 
 
 def check_comparable(name: str, estimator: nn.Module, system: System) -> None:
     """A checkpoint keeps its own system, which must see the same channels."""
     differences = system_differences(estimator, system)
-    if any(key in differences for key in _COMMON):
+    common = list(_COMMON)
+    if system.beam_squint or system.min_range is not None:
+        common.append("carrier_frequency")
+    if any(key.partition(".")[0] in common for key in differences):
         overrides = " ".join(f"system.{text}" for text in differences.values())
         raise ValueError(f"{name} was made for another system; evaluate it with {overrides}")
 

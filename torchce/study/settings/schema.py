@@ -5,6 +5,9 @@ functions that receive them, which also check the values.
 """
 
 import inspect
+import os
+import pkgutil
+import sys
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, make_dataclass
 from functools import partial
@@ -133,4 +136,25 @@ def build_system(config: SystemConfig, **changes: Any) -> System:
     hardware = changes.pop("hardware", {})
     if not isinstance(hardware, dict):
         raise ValueError(f"hardware must be a mapping such as {{cfo: 3e3}}, got {hardware!r}")
-    return System(**settings | changes | {"hardware": settings["hardware"] | hardware})
+    hardware = settings["hardware"] | hardware
+    own = hardware["impairments"]
+    hardware["impairments"] = [_impairment(it) for it in (own if isinstance(own, list) else [own])]
+    return System(**settings | changes | {"hardware": hardware})
+
+
+def _impairment(config: Any) -> Callable:
+    """An instance of the class that `_target_` names, or that function, with the other keys."""
+    if not isinstance(config, dict) or not isinstance(target := config.get("_target_"), str):
+        raise ValueError(
+            "each entry of system.hardware.impairments needs a _target_, as in "
+            f"[{{_target_:my_module.MyImpairment}}], got {config!r}"
+        )
+    # An installed command does not look for the user's modules in the working folder by itself.
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    arguments = {key: value for key, value in config.items() if key != "_target_"}
+    try:
+        found = pkgutil.resolve_name(target)
+        return found(**arguments) if isinstance(found, type) else partial(found, **arguments)
+    except (ImportError, AttributeError, TypeError, ValueError) as error:
+        raise ValueError(f"system.hardware.impairments: cannot load {target}: {error}") from error

@@ -1,0 +1,59 @@
+"""What the random models share: how far their sources are, and how the UD moves."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchce.checks import check_not_negative, check_positive
+from torchce.draw import Draw
+from torchce.system import System
+
+Span = tuple[float, float]
+FAR_FIELD = (math.inf, math.inf)
+
+
+def range_span(ranges: Sequence[float] | None, system: System) -> Span | None:
+    """The least and the largest range in metres, or `None` in the far field."""
+    if ranges is None:
+        return None if system.min_range is None else (system.min_range, 5 * system.min_range)
+    is_far = isinstance(ranges, Sequence) and tuple(ranges) == FAR_FIELD
+    return None if is_far else check_span("ranges", ranges)
+
+
+def check_span(name: str, span: Sequence[float]) -> Span:
+    """Returns `span` as two distances in metres, the nearer first."""
+    if isinstance(span, Sequence) and len(span) == 2:
+        near, far = (check_positive(f"each entry of {name}", each) for each in span)
+        if near <= far:
+            return near, far
+    raise ValueError(f"{name} must be a pair (near, far) in metres, got {span!r}")
+
+
+def uniform_ranges(span: Span, draw: Draw, *shape: int) -> Tensor:
+    """`[B, *shape]`, uniform over the span."""
+    return span[0] + (span[1] - span[0]) * draw.uniform(*shape)
+
+
+def unit_vectors(angles: Tensor) -> Tensor:
+    """(azimuth, elevation) `[..., 2]` as `(x, y, z)`. In an array's frame, x is the boresight."""
+    azimuth, elevation = angles.unbind(-1)
+    level = elevation.cos()
+    return torch.stack([level * azimuth.cos(), level * azimuth.sin(), elevation.sin()], -1)
+
+
+def random_velocity(speed: float, draw: Draw, *, level: bool = True) -> Tensor | None:
+    """`[B, 1, 3]` in m/s, with a uniform azimuth. A UD that stands still has none, and no draw.
+
+    Unless it is `level`, the elevation is uniform too.
+    """
+    if not check_not_negative("speed", speed):
+        return None
+    azimuth, elevation = draw.phase(2, 1).unbind(1)
+    return speed * unit_vectors(torch.stack([azimuth, elevation * (0.0 if level else 0.5)], -1))
+
+
+def doppler_shifts(arrivals: Tensor, velocity: Tensor | None, system: System) -> Tensor | None:
+    """`u . v / wavelength` in hertz, for unit vectors `u` from the UD to the sources, `[B, L]`."""
+    return None if velocity is None else (arrivals * velocity).sum(-1) / system.wavelength

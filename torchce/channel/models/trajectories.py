@@ -1,0 +1,171 @@
+"""Random links frame by frame, as the UD moves and paths come and go."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchce.channel.models.scene import (
+    FAR_FIELD,
+    check_span,
+    doppler_shifts,
+    random_velocity,
+    uniform_ranges,
+    unit_vectors,
+)
+from torchce.channel.models.sparse import sample_paths
+from torchce.channel.paths import Paths
+from torchce.channel.steering import phasor
+from torchce.checks import check_integer, check_positive, check_size
+from torchce.draw import Draw
+from torchce.system import SPEED_OF_LIGHT, System, check_system
+
+
+class _Reflections(NamedTuple):
+    """Paths as mirror images of the BS, in double precision. The first two axes are `[B, L]`.
+
+    Attributes:
+        gain: As in `Paths`.
+        delay: As in `Paths`.
+        image: Where the UD sees the BS, in metres and in its array's frame, `[B, L, 3]`.
+        normal: The mirror's unit normal, `[B, L, 3]`.
+    """
+
+    gain: Tensor
+    delay: Tensor
+    image: Tensor
+    normal: Tensor
+
+    @property
+    def departure(self) -> Tensor:
+        """Where the BS sees the UD: the way back, mirrored."""
+        return 2 * (self.image * self.normal).sum(-1, True) * self.normal - self.image
+
+    def moved(self, step: Tensor, wavelength: float) -> "_Reflections":
+        """The same paths once the UD has moved by `step`."""
+        image = self.image - step
+        longer = image.norm(dim=-1) - self.image.norm(dim=-1)
+        gain = self.gain * phasor(-2 * math.pi * longer / wavelength)
+        return _Reflections(gain, self.delay + longer / SPEED_OF_LIGHT, image, self.normal)
+
+
+def sample_trajectories(
+    system: System,
+    batch: int,
+    num_paths: int = 3,
+    frames: int = 24,
+    *,
+    speed: float = 10.0,
+    frame_time: float = 0.01,
+    lifetime: float = 0.5,
+    lengths: Sequence[float] = (20.0, 100.0),
+    generator: torch.Generator | None = None,
+    sector_deg: float = 60.0,
+    delay_spread: float | None = None,
+    dtype: torch.dtype = torch.complex64,
+    device: torch.device | str | None = None,
+) -> list[Paths]:
+    """Draws successive frames of the same links, for a tracker.
+
+    A path starts as one of `sample_paths`, and is a reflection in a fixed mirror. The UD moves in a
+    straight, level line with a random heading, so the path's length `d` changes, and with it
+
+        delay = d / c,  gain ~ exp(-2j pi d / wavelength),  doppler = -(dd / dt) / wavelength
+
+    and its directions at both ends. The waves are plane, unless the system has a `min_range`.
+
+    Paths vanish at random, and when they leave the cyclic prefix or pass behind an array. The first
+    is replaced at once, so that no frame is empty. Each of `2 (num_paths - 1)` other places holds a
+    path for about half of the time.
+
+    Args:
+        system: The link.
+        batch: How many links.
+        num_paths: The mean number of paths in a frame. Each has the mean power `1 / num_paths`.
+        frames: How many frames.
+        speed: The UD's, in m/s.
+        frame_time: The seconds from one frame to the next.
+        lifetime: The mean seconds until a path vanishes at random; `inf` for never.
+        lengths: A new path's length is uniform over these metres. Short paths turn fastest.
+        generator: The source of randomness.
+        sector_deg: New paths lie within this of the boresight.
+        delay_spread: The largest delay of a new path; `system.delay_spread` by default.
+        dtype: `torch.complex64` or `torch.complex128`.
+        device: Where the paths live; the generator's device by default.
+
+    Returns:
+        `Paths` of `batch` links for each frame, with the gains at that frame's start.
+
+    Examples:
+        >>> import torchce
+        >>> frames = torchce.sample_trajectories(torchce.System(), batch=2, frames=5, speed=20.0)
+        >>> len(frames), len(frames[0])
+        (5, 2)
+    """
+    check_system(system)
+    places = 2 * check_integer("num_paths", num_paths) - 1
+    batch, frames = check_integer("batch", batch), check_integer("frames", frames)
+    check_size("the frames", batch=batch, frames=frames, paths=places, numbers_a_path=4)
+    span, frame_time = check_span("lengths", lengths), check_positive("frame_time", frame_time)
+    rate = 0.0 if lifetime == math.inf else 1 / check_positive("lifetime", lifetime)
+    if device is None:
+        device = torch.get_default_device() if generator is None else generator.device
+    draw = Draw(batch, torch.complex128, torch.device(device), generator)
+    velocity = random_velocity(speed, draw)
+
+    def new_paths() -> _Reflections:
+        start = sample_paths(
+            system,
+            batch,
+            places,
+            generator=generator,
+            sector_deg=sector_deg,
+            delay_spread=delay_spread,
+            dtype=draw.dtype,
+            device=device,
+            ranges=FAR_FIELD,
+        )
+        arrival, departure = unit_vectors(start.ud_angles), unit_vectors(start.bs_angles)
+        image = arrival * uniform_ranges(span, draw, places, 1)
+        normal = torch.nn.functional.normalize(arrival + departure, dim=-1)
+        return _Reflections(start.gain * math.sqrt(places / num_paths), start.delay, image, normal)
+
+    first = torch.arange(places, device=draw.device) == 0
+    paths, present = new_paths(), first | (draw.uniform(places) < 0.5)
+    drawn = [_frame(paths, present, velocity, system)]
+    for _ in range(frames - 1):
+        if velocity is not None:
+            paths = paths.moved(velocity * frame_time, system.wavelength)
+        in_front = (paths.image[..., 0] > 0) & (paths.departure[..., 0] > 0)
+        in_prefix = (paths.delay >= 0) & (paths.delay <= system.max_delay)
+        changes = draw.uniform(places) < -math.expm1(-rate * frame_time)
+        stays = present & ~changes & in_front & in_prefix
+        present = stays | (changes & ~present) | first
+        paths = _Reflections(
+            *(
+                old.where(stays if old.ndim == 2 else stays[..., None], new)
+                for old, new in zip(paths, new_paths(), strict=True)
+            )
+        )
+        drawn.append(_frame(paths, present, velocity, system))
+    wanted = Draw(batch, dtype, draw.device).dtype
+    return [frame.to(wanted) for frame in drawn]
+
+
+def _frame(paths: _Reflections, present: Tensor, velocity: Tensor | None, system: System) -> Paths:
+    length = paths.image.norm(dim=-1)
+    arrival, departure = paths.image / length[..., None], paths.departure / length[..., None]
+    ranges = None if system.min_range is None else length
+    # `H` holds the conjugate of the BS's response, hence its sign.
+    return Paths(
+        paths.gain * present,
+        paths.delay,
+        math.pi * arrival[..., 1:],
+        -math.pi * departure[..., 1:],
+        present,
+        doppler=doppler_shifts(arrival, velocity, system),
+        ud_range=ranges,
+        bs_range=ranges,
+    )

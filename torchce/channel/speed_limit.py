@@ -1,0 +1,44 @@
+"""The warning of a channel that moves faster than its system allows for."""
+
+import warnings
+from weakref import WeakKeyDictionary
+
+import torch
+
+from torchce.channel.factors import Factors
+from torchce.system import System, doppler_limit
+
+# A check waits for the device, so a training loop must soon be rid of it.
+_CHECKS = 100
+_checks_left: WeakKeyDictionary[System, int] = WeakKeyDictionary()
+
+
+def warn_of_speed(channel: Factors, system: System) -> None:
+    """Warns once for a system, if one of its first 100 moving channels is too fast.
+
+    The limit is `system.max_speed`. Receivers that expect no motion are left to meet it, as far as
+    it can be simulated.
+    """
+    # Traced code, under `torch.compile` or `vmap`, cannot branch on values.
+    traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    if traced or channel.doppler is None or not channel.doppler.numel():
+        return
+    if not (left := _checks_left.get(system, _CHECKS)):
+        return
+    shift = float(channel.doppler.detach().abs().max())
+    limit = system.max_speed / system.wavelength or doppler_limit(system)
+    too_fast = shift > 1.001 * limit
+    _checks_left[system] = 0 if too_fast else left - 1
+    if too_fast:
+        cause = (
+            f"system.max_speed={system.max_speed:g} m/s lets receivers follow only {limit:.5g} Hz"
+            if system.max_speed
+            else f"a channel counts as still within a symbol only up to {limit:.5g} Hz, 5% of the "
+            "subcarrier spacing"
+        )
+        speed = shift * system.wavelength
+        warnings.warn(
+            f"the channel has Doppler shifts up to {shift:.5g} Hz, as at {speed:.3g} m/s, but "
+            f"{cause}",
+            stacklevel=3,
+        )
