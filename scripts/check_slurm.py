@@ -1,4 +1,4 @@
-"""Checks both commands on a real Slurm: timeouts, requeues, cancelling and the launcher.
+"""Checks both commands on a real Slurm: timeouts, requeues, cancelling, shells and the launcher.
 
     python scripts/check_slurm.py FOLDER [CHECK ...]
 
@@ -9,6 +9,7 @@ for a while, so all checks together take 10 to 30 minutes.
 """
 
 import os
+import pty
 import re
 import shlex
 import subprocess
@@ -16,6 +17,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -148,6 +150,56 @@ def tasks(name: str) -> None:
     assert refused.returncode and "--ntasks-per-node=1" in refused.stderr, refused.stderr
 
 
+def allocation(name: str) -> None:
+    """The tasks of `srun` inside `salloc` share one run, whatever the job is called."""
+    Path(name).mkdir()
+    run("salloc", "--ntasks=2", "--job-name=bash", "srun", f"--chdir={name}", *TRAIN)
+    (folder,) = Path(name).glob("runs/train/*")
+    same_results(str(folder), "train")
+
+
+def shell(name: str) -> None:
+    """In the shell of `srun --pty` a command starts its own processes, as in a script sent from it.
+
+    Tasks that `srun` launches from there are a group, though they inherit the shell's variables.
+    """
+    typed, launched, sent = (shlex.join([*TRAIN, f"out={name}_{it}"]) for it in "abc")
+    submitted = shlex.join(["sbatch", "--wait", "--ntasks=2", f"--wrap={sent}"])
+    Path(f"{name}.sh").write_text(f"{typed}\nsrun --overlap {launched}\n{submitted}\n")
+    ours, theirs = pty.openpty()
+    command = ["srun", "--job-name=work", "--ntasks=2", "--time=20", "--pty", "bash", "--norc"]
+    with subprocess.Popen(command, stdin=theirs, stdout=theirs, stderr=theirs):
+        os.close(theirs)
+        os.write(ours, f"source {name}.sh; exit\n".encode())
+        with open(f"{name}.log", "wb", 0) as file, suppress(OSError):
+            while text := os.read(ours, 4096):
+                file.write(text)
+    os.close(ours)
+    for each in "abc":
+        same_results(f"{name}_{each}", "train")
+
+
+def preemption(name: str) -> None:
+    """A launcher's job that gets submitit's signals of a preemption is requeued, and carries on."""
+    keys = ["launcher=slurm", "hydra.launcher.cpus_per_task=1", "hydra.launcher.mem_gb=2"]
+    with ThreadPoolExecutor(1) as pool:
+        launched = pool.submit(run, *TRAIN, *keys, f"out={name}", STALL="train")
+        for stalls in (1, 2):
+
+            def stalled(stalls: int = stalls) -> bool:
+                logs = Path(name).glob(".submitit/*/*_0_log.out")
+                return launched.done() or any(
+                    it.read_text().count("stalling") == stalls for it in logs
+                )
+
+            wait_for(stalled)
+            (job,) = Path(name).glob(".submitit/[0-9]*")
+            for signal in ("TERM", "USR2"):
+                run("scancel", f"--signal={signal}", job.name)
+        launched.result()
+    same_results(f"{name}/0", "train")
+
+
 CHECKS: dict[str, Callable[[str], None]] = {
     "evaluate_timeouts": partial(timeouts, "evaluate", False),
     "evaluate_timeouts_overwrite": partial(timeouts, "evaluate", True),
@@ -156,6 +208,9 @@ CHECKS: dict[str, Callable[[str], None]] = {
     "launcher": launcher,
     "cancel": cancel,
     "tasks": tasks,
+    "allocation": allocation,
+    "shell": shell,
+    "preemption": preemption,
 }
 
 

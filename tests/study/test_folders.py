@@ -99,6 +99,38 @@ def test_a_replacement_that_is_cut_short_as_it_moves_in_is_finished_later(points
     assert (points, column("a/results.csv", "snr_db")) == ([-5, 0], [0])
 
 
+@pytest.mark.parametrize("removed", [0, 1, 3])
+def test_a_kill_as_the_earlier_results_go_costs_no_replacement(points, monkeypatch, removed):
+    evaluating("out=a", "snr_db=-5")
+    remove, gone = folders._remove, []
+
+    def cut(path):
+        if path.name in folders.EVALUATION.files:
+            if len(gone) == removed:
+                raise KeyboardInterrupt
+            gone.append(path)
+        remove(path)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(folders, "_remove", cut)
+        evaluating("out=a", "overwrite=true")
+    points.limit = len(points)
+    with pytest.raises(KeyboardInterrupt):
+        evaluating("out=a", "overwrite=true")
+    assert column("a/results.csv", "snr_db") == [0] and Path("a/table.md").exists()
+
+
+def test_a_replacement_that_is_the_only_whole_run_is_not_discarded(points):
+    evaluating("out=a", "snr_db=-5")
+    evaluating("out=whole")
+    Path("whole").rename("a/.replacement")
+    Path("a/results.csv").unlink()
+    points.limit = len(points)
+    with pytest.raises(KeyboardInterrupt):
+        evaluating("out=a", "overwrite=true")
+    assert column("a/results.csv", "snr_db") == [0]
+
+
 @pytest.mark.parametrize("earlier", [None, "seed=0", "seed=1"])
 @pytest.mark.slow
 def test_a_requeued_evaluation_overwrites_only_once(points, monkeypatch, earlier):

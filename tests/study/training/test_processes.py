@@ -1,12 +1,15 @@
 """How a run is started and stopped. scripts/check_slurm.py does the same on a real Slurm."""
 
 import os
+import pickle
 import signal
 import socket
 import subprocess
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import pytest
@@ -14,7 +17,9 @@ import torch
 
 from tests.study.commands import training
 from tests.study.training.parts import TINY
-from torchce.study.training.processes import choose_environment
+from torchce.study.runs import cluster
+from torchce.study.training import stopping
+from torchce.study.training.processes import check_gpus, choose_environment, on_first
 
 ROOT = Path(__file__).parents[3]
 linux = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
@@ -41,6 +46,9 @@ def torchrun(total, per_node):
         (srun(2, ENVIRONMENT="BATCH"), 2, 1, "Lightning"),
         (srun(8, ENVIRONMENT="BATCH"), 1, 1, "Lightning"),
         (srun(4, SLURM_JOB_NAME="interactive"), 2, 1, "Lightning"),
+        (srun(2, SLURM_JOB_NAME="bash", SLURM_STEP_ID="0"), 2, 1, "SLURM"),
+        (srun(2, SLURM_JOB_NAME="work", SLURM_STEP_ID="4294967290"), 2, 1, "Lightning"),
+        (srun(2, SLURM_JOB_NAME="work", SLURM_STEP_ID="0", SLURM_PTY_PORT="1"), 2, 1, "Lightning"),
         (srun(2, 2) | torchrun(8, 4), 4, 2, "TorchElastic"),
     ],
 )
@@ -69,6 +77,79 @@ def test_another_number_of_processes_is_refused(variables, processes, nodes, adv
         pytest.raises(ValueError, match=advice),
     ):
         choose_environment(processes, nodes)
+
+
+@linux
+def test_a_task_is_told_from_a_command_that_is_typed_into_its_shell():
+    with subprocess.Popen(["cat"], stdin=subprocess.PIPE, start_new_session=True) as shell:
+        for task, starter in ((os.getpid(), "SLURM"), (shell.pid, "Lightning")):
+            step = srun(2, SLURM_STEP_ID="1", SLURM_PTY_PORT="1", SLURM_TASK_PID=str(task))
+            with mock.patch.dict(os.environ, step, clear=True):
+                assert type(choose_environment(2, 1)).__name__ == f"{starter}Environment"
+
+
+def test_each_srun_of_an_allocation_has_a_folder_of_its_own(monkeypatch):
+    monkeypatch.setattr(sys, "stdin", None)
+
+    def job(step, **more):
+        variables = srun(2, SLURM_JOB_ID="7", SLURM_STEP_ID=step, **more)
+        with mock.patch.dict(os.environ, variables, clear=True):
+            return cluster.batch_job()
+
+    assert job("0") != job("1")
+    assert job("0", ENVIRONMENT="BATCH", SLURM_JOB_NAME="bash") == "7"
+
+
+@pytest.mark.parametrize(("variables", "advice"), [(srun(2), "gpus-per-node=2"), ({}, "lower")])
+def test_too_few_gpus_get_the_advice_of_their_cause(monkeypatch, variables, advice):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    with mock.patch.dict(os.environ, variables, clear=True):
+        check_gpus(1)
+        with pytest.raises(ValueError, match=advice):
+            check_gpus(2)
+
+
+def test_the_first_process_shares_its_tensors_without_their_gpu(monkeypatch):
+    wire = []
+
+    def trainer(first):
+        def broadcast(value):
+            wire.append(pickle.dumps(value))
+            return pickle.loads(wire[0]) if not first else value
+
+        strategy = SimpleNamespace(broadcast=broadcast)
+        return SimpleNamespace(world_size=2, is_global_zero=first, strategy=strategy)
+
+    with monkeypatch.context() as patch:  # The tensor is written as one on that GPU would be.
+        patch.setattr(torch.serialization, "location_tag", lambda storage: "cuda:0")
+        on_first(trainer(True), lambda: {"weight": torch.ones(2)})
+    assert b"cuda:0" in wire[0]
+    weight = on_first(trainer(False), None)["weight"]
+    assert weight.is_cpu and weight.tolist() == [1, 1]
+
+
+@linux
+def test_under_submitit_a_requeue_may_follow_sigterm(monkeypatch):
+    exits = []
+    monkeypatch.setenv("SUBMITIT_EXECUTOR", "local")
+    monkeypatch.setattr(os, "_exit", exits.append)
+    monkeypatch.setattr(stopping, "_wait_for_the_end", lambda *_: None)
+    with pytest.raises(SystemExit, match="144"), stopping.stoppable(mock.Mock(), ""):
+        signal.raise_signal(signal.SIGTERM)
+        time.sleep(0.1)  # The watcher has read the signal by now.
+        sys.exit(144)  # As submitit's handler does.
+    assert exits == []
+
+
+def test_a_local_job_knows_its_second_start(tmp_path):
+    pytest.importorskip("submitit")
+    names = ("NTASKS", "JOB_NUM_NODES", "NODEID", "GLOBALID", "LOCALID")
+    job = {f"SUBMITIT_LOCAL_{name}": "0" for name in names}
+    job |= {"SUBMITIT_EXECUTOR": "local", "SUBMITIT_FOLDER": str(tmp_path)}
+    for job_id, again in (("7", False), ("7", True), ("8", False)):
+        with mock.patch.dict(os.environ, job | {"SUBMITIT_LOCAL_JOB_ID": job_id}, clear=True):
+            cluster.note_local_start()
+            assert cluster.requeued() == again
 
 
 def test_another_projects_checkpoint_is_ignored_under_slurm(empty_folder_and_no_plots):

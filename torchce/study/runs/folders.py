@@ -16,8 +16,8 @@ from torchce.study.runs.lock import locked
 
 RECORD = "config.yaml"
 REPLACEMENT = ".replacement"
-# The replacement's name while its files move into place.
-_COMPLETE = ".replacement.complete"
+# A complete replacement's names: while the earlier results go, and while its files move into place.
+_READY, _COMPLETE = ".replacement.ready", ".replacement.complete"
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,10 @@ def claim(
     # A job has had its `overwrite` once already: before its requeue, or from its sweep.
     afresh = overwrite and not requeued() and sweep_folder() is None
     with _made(folder), locked(folder):
-        _move_in(folder)
+        if (replacement / "table.md").exists() and not (folder / kind.progress).exists():
+            replacement.rename(folder / _READY)  # It is the only whole run here.
+        _swap(folder, outputs)
+        check_folder(folder, kind)
         latest = replacement if replacement.is_dir() else folder
         if not afresh and holds_this_run(latest):
             working = latest
@@ -105,12 +108,13 @@ def claim(
                 _remove(replacement)
             raise
         if working == replacement:
-            for path in outputs(folder):
-                _remove(path)
-                with suppress(OSError):
-                    path.parent.rmdir()  # That of a job which the new sweep does not have.
-            replacement.rename(folder / _COMPLETE)
-            _move_in(folder)
+            replacement.rename(folder / _READY)
+            _swap(folder, outputs)
+
+
+def latest_first(folder: Path) -> list[Path]:
+    """Where in `out` a run may stand."""
+    return [folder / REPLACEMENT, folder / _READY, folder / _COMPLETE, folder]
 
 
 def check_folder(out: str | Path, kind: Kind) -> Path:
@@ -170,9 +174,15 @@ def _made(folder: Path) -> Iterator[None]:
                 each.rmdir()
 
 
-def _move_in(folder: Path) -> None:
-    """Moves a complete replacement into place. If this is cut short, the next command ends it."""
-    complete = folder / _COMPLETE
+def _swap(folder: Path, outputs: Callable[[Path], list[Path]]) -> None:
+    """Puts a complete replacement in place. If this is cut short, the next command ends it."""
+    ready, complete = folder / _READY, folder / _COMPLETE
+    if ready.is_dir():
+        for path in outputs(folder):
+            _remove(path)
+            with suppress(OSError):
+                path.parent.rmdir()  # That of a job which the new sweep does not have.
+        ready.rename(complete)
     for file in sorted(complete.rglob("*")):
         if not file.is_dir():
             place = folder / file.relative_to(complete)

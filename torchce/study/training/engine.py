@@ -13,7 +13,7 @@ from torchce.study.command import choose_device
 from torchce.study.training.config import TrainConfig
 from torchce.study.training.learner import Learner
 from torchce.study.training.monitor import Monitor
-from torchce.study.training.processes import choose_environment
+from torchce.study.training.processes import check_gpus, choose_environment
 from torchce.study.training.stopping import KeepStoppable
 
 
@@ -26,7 +26,7 @@ def build_trainer(config: TrainConfig, monitor: Monitor) -> Trainer:
                 f"device={device} is one GPU; with processes={config.processes} use device=cuda, "
                 "and choose the GPUs with CUDA_VISIBLE_DEVICES"
             )
-        choose_device(f"cuda:{config.processes - 1}")
+        check_gpus(config.processes)
     with _quiet():
         return Trainer(
             accelerator=device.type,

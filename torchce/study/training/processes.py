@@ -1,9 +1,11 @@
 """The processes of a run: who starts them, and how the first one acts for all."""
 
+import io
 import os
 from collections.abc import Callable
 from typing import TypeVar
 
+import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import (
     ClusterEnvironment,
@@ -42,19 +44,40 @@ def choose_environment(processes: int, nodes: int) -> ClusterEnvironment:
 
 
 def on_first(trainer: Trainer, action: Callable[[], T]) -> T:
-    """Has the first process alone do `action`. All get its result, or all end at its error."""
+    """Has the first process alone do `action`. All get its result, or all end at its error.
+
+    The others get its tensors on the CPU. Unpickled as they are, those would open the first's GPU.
+    """
+    if trainer.world_size == 1:
+        return action()
     if not trainer.is_global_zero:
-        failed, result = trainer.strategy.broadcast((True, None))
-        if failed:
+        if (packed := trainer.strategy.broadcast(None)) is None:
             raise ReportedElsewhere
-        return result  # type: ignore[return-value]
+        return torch.load(io.BytesIO(packed), map_location="cpu", weights_only=False)
     try:
-        result = action()
+        result, stream = action(), io.BytesIO()
+        torch.save(result, stream)
     except Exception:
-        trainer.strategy.broadcast((True, None))
+        trainer.strategy.broadcast(None)
         raise
-    trainer.strategy.broadcast((False, result))
+    trainer.strategy.broadcast(stream.getvalue())
     return result
+
+
+def check_gpus(processes: int) -> None:
+    """Every process picks its GPU from those of its node, so it must see one for each."""
+    if (found := torch.cuda.device_count()) >= processes:
+        return
+    advice = "lower processes, or use device=cpu"
+    if (tasks := find_tasks()) and tasks.starter == "srun":
+        advice = (
+            f"ask Slurm for --gpus-per-node={processes}, and leave out --gpus-per-task and "
+            "--gpu-bind, which hide the other tasks' GPUs"
+        )
+    raise ValueError(
+        f"processes={processes} needs each process to see {processes} GPUs, but PyTorch finds "
+        f"{found}; {advice}"
+    )
 
 
 def _check_can_start(processes: int, nodes: int) -> None:

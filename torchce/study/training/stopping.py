@@ -14,6 +14,11 @@ from contextlib import contextmanager
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from torchce.study.runs.cluster import under_submitit
+
+# At a preemption, submitit's request for a requeue follows SIGTERM. A cancelled job gets none.
+_REQUEUE_WAIT_S = 5
+
 
 @contextmanager
 def stoppable(trainer: Trainer, advice: str) -> Iterator[None]:
@@ -26,6 +31,8 @@ def stoppable(trainer: Trainer, advice: str) -> Iterator[None]:
     def watch() -> None:
         while received := reader.recv(64):
             if signal.SIGTERM in received:
+                if under_submitit() and left.wait(_REQUEUE_WAIT_S):
+                    return
                 try:
                     if launcher := trainer.strategy.launcher:
                         launcher.kill(signal.SIGTERM)
@@ -40,6 +47,7 @@ def stoppable(trainer: Trainer, advice: str) -> Iterator[None]:
     # process. But it writes the signal's number to this socket straight away.
     reader, writer = socket.socketpair()
     writer.setblocking(False)
+    left = threading.Event()
     watcher = threading.Thread(target=watch, daemon=True)
     watcher.start()
     earlier_socket = signal.set_wakeup_fd(writer.fileno())
@@ -52,6 +60,7 @@ def stoppable(trainer: Trainer, advice: str) -> Iterator[None]:
     finally:
         signal.signal(signal.SIGTERM, earlier_handler)
         signal.set_wakeup_fd(earlier_socket)
+        left.set()
         writer.close()
         watcher.join()
         reader.close()
