@@ -1,5 +1,6 @@
 """A user's own module, through both commands."""
 
+import warnings
 from pathlib import Path
 
 import pytest
@@ -7,8 +8,9 @@ import torch
 from torch import nn
 
 import torchce
-from tests.study.commands import column, evaluating, training
-from tests.study.training.parts import WITH_UNUSUAL
+from tests.study.commands import QUICK, column, evaluating, training, typed
+from tests.study.training.parts import TINY, WITH_UNUSUAL, Unusual
+from torchce.study import evaluate, train
 from torchce.study.training.gradients import GradientWatch
 
 pytestmark = pytest.mark.usefixtures("empty_folder_and_no_plots")
@@ -51,6 +53,57 @@ def test_any_module_resumes_exactly(monkeypatch):
     assert len(norms) == 6
     ends = (weights(f"{folder}/last.ckpt") for folder in ("broken", "unbroken"))
     torch.testing.assert_close(*ends, rtol=0, atol=0)
+
+
+class Normalised(Unusual):
+    """Its weight is computed from two parameters, and so lies inside a graph from the start."""
+
+    def __init__(self, system):
+        super().__init__(system)
+        nn.utils.weight_norm(self.network[-1])
+
+
+@pytest.mark.filterwarnings("ignore:.*weight_norm")
+def test_a_module_with_weight_norm_learns():
+    model = "+scheme.model._target_=tests.study.test_own_model.Normalised"
+    training("~experiment", "~baselines.paper", model, "steps=4", "out=run")
+    learned, start = column("run/test.csv", "nmse_db")
+    assert learned < start and "network.3.weight_g" in weights("run/best.ckpt")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "design"),
+    [
+        ("steps=1", ("centred", 10, ["threshold"])),
+        ("+scheme.parts.bs_receiver._target_=my.Part", ("paper", 1, [])),
+        ("+scheme={parts:{feedback:{_target_:my.Part}}}", ("paper", 1, [])),
+        ("scheme.design.learn=[ud_combiner]", ("paper", 1, ["ud_combiner"])),
+        ("scheme.design.learn=[threshold] scheme.design.threshold=3", ("paper", 3, ["threshold"])),
+        ("experiment=threshold scheme.design.learn=[]", ("centred", 10, [])),
+    ],
+)
+def test_only_the_demo_starts_badly(arguments, design):
+    found = train.COMMAND.compose(arguments.split()).scheme.design
+    assert (found.count, found.threshold, found.learn) == design
+
+
+class Complaining(Unusual):
+    def forward(self, channel, snr_db, generator=None):
+        with warnings.catch_warnings():  # After this, Python forgets what it has shown.
+            warnings.warn("something is odd", stacklevel=1)
+        return super().forward(channel, snr_db, generator)
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_command_gives_each_warning_once_and_without_its_source(capsys):
+    model = "model._target_=tests.study.test_own_model.Complaining"
+    for command, arguments in (
+        (train, [*TINY, "~experiment", f"+scheme.{model}", "steps=1"]),
+        (evaluate, [*QUICK, f"+schemes.a.{model}", "estimators=a"]),
+    ):
+        assert typed(command, *arguments) == 0
+        lines = [line for line in capsys.readouterr().err.splitlines() if "odd" in line]
+        assert lines == ["warning: something is odd"]
 
 
 class HardCount(nn.Module):

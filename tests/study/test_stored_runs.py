@@ -1,4 +1,4 @@
-"""Runs that version 0.1.0 stored and left unfinished.
+"""Runs that version 0.1.0 stored and left unfinished. `test_releases.py` has each experiment's.
 
 `data/format_1` holds an evaluation and a sweep that each lack their last point, a training stopped
 after step 2 of 4, and the test of that training run to its end.

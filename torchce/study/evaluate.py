@@ -1,11 +1,17 @@
 """The evaluation command: `evaluate.py`, installed as `torchce-evaluate`."""
 
+from collections.abc import Sequence
+
+from omegaconf import DictConfig
+
 from torchce.checks import check_choice
 from torchce.study.command import Command
 from torchce.study.evaluation.beams import run_beams
 from torchce.study.evaluation.complexity import run_complexity
-from torchce.study.evaluation.config import EvaluateConfig, drop_shadowed_schemes
+from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.merge import run_merge
+from torchce.study.evaluation.own_schemes import drop_shadowed_schemes, with_own_schemes
+from torchce.study.evaluation.record import FREE, stored_config
 from torchce.study.evaluation.report import X_AXES
 from torchce.study.evaluation.sweep import run_sweep
 from torchce.study.evaluation.trained_run import with_run
@@ -31,7 +37,13 @@ def evaluate(config: EvaluateConfig) -> list[Row]:
     return _STUDIES[config.study](config)
 
 
-COMMAND = Command("evaluate", EvaluateConfig, evaluate, drop_shadowed_schemes, with_run)
+def _complete(config: DictConfig, arguments: Sequence[str]) -> DictConfig:
+    return with_run(with_own_schemes(config, arguments), arguments)
+
+
+COMMAND = Command(
+    "evaluate", EvaluateConfig, evaluate, drop_shadowed_schemes, _complete, stored_config, FREE
+)
 
 
 def main() -> None:

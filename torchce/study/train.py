@@ -1,10 +1,20 @@
 """The training command."""
 
+from dataclasses import asdict
+
 from omegaconf import DictConfig, OmegaConf
 
 from torchce.study.command import Command
+from torchce.study.settings.keys import with_defaults
 from torchce.study.settings.limits import check_sizes
-from torchce.study.training.config import TrainConfig, declare_new_baselines
+from torchce.study.settings.schema import SchemeConfig
+from torchce.study.training.config import (
+    DEMO,
+    FREE,
+    TrainConfig,
+    declare_new_baselines,
+    without_demo_start,
+)
 
 
 def _sector(file: str | None, sector_deg: float, *, _root_: DictConfig) -> float:
@@ -25,7 +35,21 @@ def train(config: TrainConfig) -> None:
     run(config)
 
 
-COMMAND = Command("train", TrainConfig, train, declare_new_baselines)
+def _stored_config(record: dict, now: dict) -> dict:
+    baselines = {name: asdict(SchemeConfig()) for name in record["baselines"]}
+    return with_defaults(record, asdict(TrainConfig()) | {"baselines": baselines})
+
+
+COMMAND = Command(
+    "train",
+    TrainConfig,
+    train,
+    declare_new_baselines,
+    without_demo_start,
+    _stored_config,
+    FREE,
+    DEMO,
+)
 
 
 def main() -> None:

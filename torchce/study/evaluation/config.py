@@ -1,17 +1,13 @@
 """The keys of `evaluate.py`. docs/configuration.md describes them."""
 
-import re
-from collections.abc import Sequence
 from dataclasses import dataclass, field, is_dataclass
 from typing import Any
 
 from omegaconf import OmegaConf
 
 from torchce.study.scoring.catalogue import EvaluatedScheme, built_in_schemes
-from torchce.study.settings.schema import (
-    ChannelConfig,
-    CommandConfig,
-)
+from torchce.study.settings.origin import Origin
+from torchce.study.settings.schema import ChannelConfig, CommandConfig
 
 
 @dataclass
@@ -53,21 +49,9 @@ class EvaluateConfig(CommandConfig):
     study: str = "sweep"
     array_sizes: Any = None
     array_paths: int = 4
+    origin = Origin()  # No key: the command sets it.
 
     def __post_init__(self) -> None:
         if added := {name: it for name, it in self.schemes.items() if not is_dataclass(it)}:
             typed: Any = OmegaConf.to_object(OmegaConf.merge(_Schemes, {"schemes": added}))
             self.schemes |= typed.schemes
-
-
-def drop_shadowed_schemes(arguments: Sequence[str]) -> list[str]:
-    """Lets a user's scheme take a built-in one's name, as in `+schemes.ls.design.solver=ls`."""
-    removals = []
-    for name, scheme in built_in_schemes().items():
-        # Each of these could not be added to the built-in scheme.
-        clashes = [r"design\.", r"model\._target_="] if scheme.model else []
-        clashes += [rf"parts\.{part}\._target_=" for part in scheme.parts]
-        patterns = [rf"\+schemes\.{name}\.{clash}" for clash in clashes]
-        if any(re.match(pattern, each) for pattern in patterns for each in arguments):
-            removals.append(f"~schemes.{name}")
-    return [*(each for each in removals if each not in arguments), *arguments]

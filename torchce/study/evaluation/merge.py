@@ -9,7 +9,7 @@ from omegaconf import DictConfig
 
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.plan import Point, point_of
-from torchce.study.evaluation.record import FREE, new_folder, read_settings
+from torchce.study.evaluation.record import FREE, LINKS, new_folder, read_settings
 from torchce.study.evaluation.report import report
 from torchce.study.runs.folders import EVALUATION, RECORD, check_folder, final
 from torchce.study.runs.jobs import job_folders
@@ -51,6 +51,8 @@ def merged(folders: Sequence[Path]) -> tuple[list[Row], list[str]]:
         words = [
             f"{k.split('.')[-1]}={as_argument(v)}" for k, v in record.items() if k in differing
         ]
+        if any(_loaded_differently(record, other, differing) for other in records):
+            words.append(f"links={record[LINKS][:6]}")
         for row in read_results(folder / RESULTS):
             case = ", ".join(filter(None, [point_of(row).case, *words]))
             row = row | {"case": case}
@@ -90,6 +92,13 @@ def _differing(records: Sequence[Settings]) -> set[str]:
             if value != first.setdefault(key, value):
                 differing.add(key)
     return differing
+
+
+def _loaded_differently(one: Settings, other: Settings, differing: set[str]) -> bool:
+    """Whether two runs had other links from a file, and no setting tells them apart."""
+    keys = differing | {key for key in one | other if key.startswith("cases.")}
+    same_settings = all(one.get(key) == other.get(key) for key in keys)
+    return same_settings and one.get(LINKS) != other.get(LINKS)
 
 
 def _disagree(one: Row, other: Row) -> bool:

@@ -1,6 +1,7 @@
 """`config.yaml`: what a folder's results came from, so that only the same run carries on there."""
 
-import hashlib
+import itertools
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -9,43 +10,39 @@ from typing import Any
 
 import yaml
 
-from torchce.channel.paths import Paths
 from torchce.saving import new_file
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.simulation import Simulation
+from torchce.study.runs.digests import file_digest, links_digest
 from torchce.study.runs.folders import EVALUATION, RECORD, check_empty, claim, final
+from torchce.study.runs.stored import read_record
 from torchce.study.scoring.catalogue import EvaluatedScheme, built_in_schemes
 from torchce.study.scoring.results import RESULTS, Row, read_results
-from torchce.study.settings.keys import Settings, changed_keys, flatten
+from torchce.study.settings.keys import Settings, changed_keys, flatten, listed, with_defaults
+from torchce.study.settings.origin import Origin, touches
 
 # Keys that change no number.
 FREE = ("out", "overwrite", "workers", "x_axis", "intervals", "trust")
+# The digest of a file's links as they were loaded, and that of its bytes.
+LINKS, _BYTES = "contents.channel.file", "contents.channel.bytes"
 
 
 def describe(simulation: Simulation) -> dict[str, Any]:
     """The config with only the schemes in use, and digests of the files that it names."""
-    schemes = {name: asdict(scheme) for name, scheme in simulation.schemes.items()}
-    digests = {}
-    for name, scheme in simulation.schemes.items():
-        if scheme.checkpoint is not None:
-            with Path(scheme.checkpoint).expanduser().open("rb") as stream:
-                digests[name] = hashlib.file_digest(stream, "sha256").hexdigest()
-    if simulation.config.channel.file is not None:
-        digest = hashlib.sha256()
-        for stored in (channels.stored for channels in simulation.channels.values()):
-            tensors: Any = vars(stored).values() if isinstance(stored, Paths) else [stored]
-            for tensor in tensors:
-                digest.update(tensor.contiguous().numpy())
-        digests["channel.file"] = digest.hexdigest()
-    settled = {"schemes": schemes, "device": simulation.device.type, "contents": digests}
+    schemes = simulation.schemes
+    digests = {name: file_digest(it.checkpoint) for name, it in schemes.items() if it.checkpoint}
+    if (file := simulation.config.channel.file) is not None:
+        digests["channel.file"] = links_digest(it.stored for it in simulation.channels.values())
+        if Path(file).expanduser().is_file():
+            digests["channel.bytes"] = file_digest(file)[:16]
+    used = {name: asdict(scheme) for name, scheme in schemes.items()}
+    settled = {"schemes": used, "device": simulation.device.type, "contents": digests}
     return asdict(simulation.config) | settled
 
 
 def holds_record(record: dict[str, Any], folder: Path) -> bool:
-    """Whether the folder's results came from `record`."""
-    return (folder / RECORD).is_file() and not changed_keys(
-        read_settings(folder), flatten(record), FREE
-    )
+    """Whether the folder's results came from `record`, however its file was read then."""
+    return (folder / RECORD).is_file() and not _changes(record, folder)
 
 
 def finished_rows(record: dict[str, Any], folder: Path) -> list[Row]:
@@ -53,14 +50,57 @@ def finished_rows(record: dict[str, Any], folder: Path) -> list[Row]:
     if not (folder / RECORD).is_file():
         check_empty(folder, EVALUATION)
         return []
-    before, now = read_settings(folder), flatten(record)
-    if changed := changed_keys(before, now, FREE):
-        key = changed[0]
-        raise FileExistsError(
-            f"{final(folder)} holds the results of another config: {key} was {before.get(key)!r} "
-            f"and is now {now.get(key)!r}; choose another out=, or replace them with overwrite=true"
-        )
-    return read_results(folder / RESULTS) if (folder / RESULTS).exists() else []
+    if changes := _changes(record, folder):
+        raise _another_config(folder, changes[0])
+    if not (folder / RESULTS).exists() or _has_other_links(record, folder):
+        return []
+    return read_results(folder / RESULTS)
+
+
+def check_same_command(origin: Origin, folder: Path) -> None:
+    """Refuses finished results that had an argument which this command leaves out."""
+    stored = read_record(folder)[1] or Origin()
+    for key in origin.kept:
+        if touches(stored.named, key):
+            raise _another_config(folder, f"{key} was given and is now left to the experiment")
+
+
+def set_aside_other_links(record: dict[str, Any], folder: Path, out: Path) -> None:
+    """Moves results into a folder in `out` if their file's links now load differently."""
+    if not ((folder / RESULTS).exists() and _has_other_links(record, folder)):
+        return
+    places = (out / f"earlier_{number}" for number in itertools.count(1))
+    aside = next(place for place in places if not (place / RESULTS).exists())
+    aside.mkdir(exist_ok=True)
+    # The results go last, so that a command which is killed here does the same again.
+    for path in sorted(EVALUATION.outputs(folder), key=lambda path: path.name == RESULTS):
+        (shutil.copyfile if path.name == RECORD else shutil.move)(path, aside / path.name)
+    print(
+        f"The links of {record['channel']['file']} now load differently, so every point is "
+        f"computed again. The earlier results are kept in {aside}; merge=[{aside},{out}] sets "
+        "the two side by side"
+    )
+
+
+def _changes(record: dict[str, Any], folder: Path) -> list[str]:
+    before, now = read_settings(folder), flatten(_complete(record))
+    unknown = [LINKS] if _BYTES in before else [LINKS, _BYTES]
+    return [
+        f"{key} was {before.get(key)!r} and is now {now.get(key)!r}"
+        for key in changed_keys(before, now, FREE)
+        if key not in unknown
+    ]
+
+
+def _has_other_links(record: dict[str, Any], folder: Path) -> bool:
+    return read_settings(folder).get(LINKS) != flatten(record).get(LINKS)
+
+
+def _another_config(folder: Path, change: str) -> FileExistsError:
+    return FileExistsError(
+        f"{final(folder)} holds the results of another config: {change}; choose another out=, or "
+        "replace them with overwrite=true"
+    )
 
 
 @contextmanager
@@ -71,20 +111,36 @@ def new_folder(config: EvaluateConfig) -> Iterator[Path]:
         yield folder
 
 
-def write_record(record: dict[str, Any], folder: Path) -> None:
-    """Writes `config.yaml`."""
-    record = record | {"out": str(final(record["out"]))}
+def write_record(record: dict[str, Any], folder: Path, origin: Origin | None = None) -> None:
+    """Writes `config.yaml`, with the `origin` of a run that can be carried on."""
+    record = (
+        record | {"out": str(final(record["out"]))} | ({"origin": asdict(origin)} if origin else {})
+    )
     with new_file(folder / RECORD, overwrite=True) as stream:
         stream.write(yaml.safe_dump(record, sort_keys=False, allow_unicode=True).encode())
 
 
 def read_settings(folder: Path) -> Settings:
     """A folder's record, with the default of each key that has been added since."""
-    record = yaml.safe_load((folder / RECORD).read_text(encoding="utf-8"))
-    if not isinstance(record, dict) or not isinstance(record.get("schemes"), dict):
+    record, _ = read_record(folder)
+    if not isinstance(record.get("schemes"), dict):
         raise ValueError(f"{folder / RECORD} is not the config of an evaluation")
+    return flatten(_complete(record))
+
+
+def stored_config(record: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
+    """The config that gave a record. The schemes that it did not use are today's."""
+    config = _complete(record)
+    del config["contents"]
+    chosen = [
+        it for key in ("estimators", "add") for it in listed(key, config[key], required=False)
+    ]
+    return config | {"schemes": now["schemes"] | {it: config["schemes"][it] for it in chosen}}
+
+
+def _complete(record: dict[str, Any]) -> dict[str, Any]:
     schemes = {name: _defaults_of(name, scheme) for name, scheme in record["schemes"].items()}
-    return flatten(asdict(EvaluateConfig(schemes=schemes))) | flatten(record)
+    return with_defaults(record, asdict(EvaluateConfig(schemes=schemes)))
 
 
 def _defaults_of(name: str, stored: dict[str, Any]) -> EvaluatedScheme:

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
@@ -11,11 +12,19 @@ from tqdm import tqdm
 
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.plan import Point, point_of
-from torchce.study.evaluation.record import describe, finished_rows, holds_record, write_record
+from torchce.study.evaluation.record import (
+    check_same_command,
+    describe,
+    finished_rows,
+    holds_record,
+    set_aside_other_links,
+    write_record,
+)
 from torchce.study.evaluation.report import report
 from torchce.study.evaluation.simulation import Simulation
 from torchce.study.evaluation.workers import count_workers, run_batches
 from torchce.study.runs.folders import EVALUATION, claim, final, how_to_carry_on
+from torchce.study.runs.stored import say_kept
 from torchce.study.scoring.catalogue import built_in_schemes
 from torchce.study.scoring.results import RESULTS, Row, write_results
 from torchce.study.scoring.scores import Scores
@@ -29,11 +38,15 @@ def run_sweep(config: EvaluateConfig) -> list[Row]:
         rows = finished_rows(record, folder)
         done = {point_of(row) for row in rows}
         points = [point for point in simulation.points if point not in done]
+        if not points:
+            check_same_command(config.origin, folder)
         simulation.dry_run(points)
+        say_kept(asdict(config), config.origin)
+        set_aside_other_links(record, folder, final(folder))
         _introduce(simulation, final(folder), len(points))
         for row in _run_points(simulation, points):
-            if not rows:
-                write_record(record, folder)
+            if not rows or (config.origin.kept and len(rows) == len(done)):
+                write_record(record, folder, config.origin)
             rows.append(row)
             write_results(folder / RESULTS, rows)
         report(rows, folder, simulation.metrics, config.x_axis, config.intervals)
@@ -51,6 +64,9 @@ def _introduce(simulation: Simulation, folder: Path, left: int) -> None:
             print(f"  {name} is fitted to the training links, so no scheme is scored on those")
         if channel.split != "test" and any(each.checkpoint for each in simulation.schemes.values()):
             print("  if a checkpoint was trained on this file, use channel.split=test")
+    for name, scheme in simulation.schemes.items():
+        if run is None and scheme.label is None and name in built_in_schemes():
+            print(f"The scheme {name} is your own, and takes nothing from the built-in one")
     for name in sorted(
         simulation.config.schemes.keys() - simulation.schemes.keys() - built_in_schemes().keys()
     ):

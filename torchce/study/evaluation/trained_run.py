@@ -1,21 +1,20 @@
 """`run=DIR`: a training run's schemes, channels and SNRs as the defaults of an evaluation."""
 
-import inspect
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
-from torch import nn
 
 from torchce.study.command import config_folder
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.runs.folders import RECORD
+from torchce.study.scoring.catalogue import built_in_label
 from torchce.study.settings.keys import as_argument, listed
+from torchce.study.settings.schemes import foreign_targets
 from torchce.study.settings.seeds import seed_for
 
 
@@ -31,6 +30,9 @@ def with_run(config: DictConfig, arguments: Sequence[str]) -> DictConfig:
         given["estimators"] = ["learned", *listed("estimators", now["estimators"], required=False)]
     if _is_other_source(given.get("channel", {}), inherited["channel"]):
         del inherited["channel"]  # The keys of one source have no meaning for another.
+    for name in list(inherited["schemes"]):
+        if f"~schemes.{name}" in arguments:  # A scheme of the user's own has taken the name.
+            del inherited["schemes"][name]
     base = now | {
         key: now[key] | value if isinstance(value, dict) else value
         for key, value in inherited.items()
@@ -38,9 +40,8 @@ def with_run(config: DictConfig, arguments: Sequence[str]) -> DictConfig:
     merged: Any = OmegaConf.merge(base, given)
     plain: Any = OmegaConf.to_container(merged, resolve=True)
     chosen = [it for key in ("estimators", "add") for it in listed(key, plain[key], required=False)]
-    trusted = {*listed("trust", plain["trust"], required=False), *_targets(given)}
-    targets = dict.fromkeys(_targets([plain["schemes"].get(name) for name in chosen]))
-    foreign = [target for target in targets if not _is_ours(target)]
+    trusted = {*listed("trust", plain["trust"], required=False), *foreign_targets(given)}
+    foreign = sorted(foreign_targets([plain["schemes"].get(name) for name in chosen]))
     if not trusted.issuperset(foreign):
         raise ValueError(
             f"{folder / RECORD} names code that is not torchce's, which only you may do; if it is "
@@ -75,7 +76,8 @@ def _evaluation_of(run: dict[str, Any], folder: Path) -> dict[str, Any]:
     learned.pop("design")  # The checkpoint holds it.
     schemes = {"learned": learned, "start": start}
     for name, baseline in run["baselines"].items():
-        schemes[name] = baseline | {"seed": seed_for(run["seed"], f"baselines.{name}")}
+        seed = seed_for(run["seed"], f"baselines.{name}")
+        schemes[name] = baseline | {"seed": seed, "label": built_in_label(name, baseline)}
     count = run["num_paths"]
     return {
         "system": dict(run["system"]),
@@ -115,31 +117,3 @@ def _is_other_source(given: dict[str, Any], trained: dict[str, Any]) -> bool:
     if "file" in given:
         return (given["file"] is not None) != has_file
     return "model" in given and (has_file or given["model"] != trained["model"])
-
-
-def _targets(config: Any) -> Iterator[str]:
-    """Every `_target_`, at any depth."""
-    if isinstance(config, dict):
-        if "_target_" in config:
-            yield str(config["_target_"])
-        yield from _targets(list(config.values()))
-    elif isinstance(config, list):
-        for each in config:
-            yield from _targets(each)
-
-
-def _is_ours(target: str) -> bool:
-    """Whether it builds one of torchce's modules, and so can do nothing else.
-
-    The start of the name is not enough: `torchce.saving.os.system` has it too.
-    """
-    if not target.startswith("torchce."):
-        return False
-    try:
-        built = get_object(target)
-    except ImportError:
-        return False
-    if inspect.isfunction(built):
-        built = built.__annotations__.get("return")
-    is_module = isinstance(built, type) and issubclass(built, nn.Module)
-    return is_module and built.__module__.startswith("torchce.")

@@ -8,6 +8,7 @@ import multiprocessing
 import os
 import signal
 import threading
+import warnings
 from collections import deque
 from collections.abc import Generator, Iterable
 from concurrent.futures import Future, ProcessPoolExecutor
@@ -69,7 +70,10 @@ def _pooled(
     waiting: deque[Future] = deque()
 
     def oldest() -> Scores:
-        return {name: torch.from_numpy(it) for name, it in waiting.popleft().result().items()}
+        scores, messages = waiting.popleft().result()
+        for message in messages:
+            warnings.warn(message, stacklevel=1)
+        return {name: torch.from_numpy(it) for name, it in scores.items()}
 
     try:
         for batch in batches:
@@ -94,7 +98,8 @@ def _start(config: EvaluateConfig, ranks: "multiprocessing.SimpleQueue[int]") ->
     torch.set_num_threads(config.threads)
     if config.device in ("auto", "cuda") and torch.cuda.is_available():
         config = replace(config, device=f"cuda:{ranks.get() % torch.cuda.device_count()}")
-    _simulation = Simulation(config)
+    with warnings.catch_warnings(action="ignore"):  # The command's own process has given these.
+        _simulation = Simulation(config)
 
 
 def _end_with_parent() -> None:
@@ -104,6 +109,9 @@ def _end_with_parent() -> None:
         os._exit(1)
 
 
-def _run(point: Point, start: int) -> dict[str, np.ndarray]:
+def _run(point: Point, start: int) -> tuple[dict[str, np.ndarray], list[str]]:
+    """A batch's scores and warnings. The command gives each warning once for all its workers."""
+    with warnings.catch_warnings(record=True) as caught:
+        scores = _simulation.run(point, start)
     # A tensor would cross as shared memory, and hold a file descriptor for as long as it lives.
-    return {name: values.numpy() for name, values in _simulation.run(point, start).items()}
+    return {name: it.numpy() for name, it in scores.items()}, [str(it.message) for it in caught]

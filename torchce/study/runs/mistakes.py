@@ -5,13 +5,17 @@ import difflib
 import os
 import re
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
+from tqdm import tqdm
 from yaml import YAMLError
+
+from torchce.study.runs.cluster import is_first_process
 
 _MISTAKES = (
     ValueError,
@@ -44,6 +48,26 @@ def short_errors() -> Iterator[None]:
         if message is None or os.environ.get("TORCHCE_TRACEBACK") == "1":
             raise
         sys.exit(f"error: {message}")
+
+
+@contextmanager
+def short_warnings() -> Iterator[None]:
+    """Prints each warning once, and without its source line, unless `TORCHCE_TRACEBACK=1`.
+
+    Python's own rule of once for each place starts afresh whenever a library changes a filter.
+    """
+    shown: set[str] = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        # The other processes of a training meet the same warnings as its first.
+        if str(message) not in shown and is_first_process():
+            tqdm.write(f"warning: {message}", file=sys.stderr)
+        shown.add(str(message))
+
+    with warnings.catch_warnings():
+        if os.environ.get("TORCHCE_TRACEBACK") != "1":
+            warnings.showwarning = show
+        yield
 
 
 def _explain(error: Exception) -> str | None:

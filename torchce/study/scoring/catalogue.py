@@ -1,6 +1,6 @@
 """The schemes that both commands know by name."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from torchce.estimators.adaptive import AdaptiveEstimator
@@ -72,3 +72,16 @@ def built_in_schemes(sector_deg: Any = "${channel.sector_deg}") -> dict[str, Eva
         "adaptive_bound": whole("CRB, adaptive loop", AdaptiveEstimator, "bound"),
         "perfect": loop("Perfect knowledge", score="perfect"),
     }
+
+
+def built_in_label(name: str, scheme: dict[str, Any]) -> str | None:
+    """The label of the built-in scheme `name`, unless this is a user's own under that name."""
+
+    def kind(config: dict[str, Any]) -> tuple:
+        parts = {part: module.get("_target_") for part, module in config["parts"].items()}
+        design = asdict(DesignConfig()) | config["design"]
+        return config["model"].get("_target_"), parts, design, config["checkpoint"]
+
+    built_in = built_in_schemes().get(name)
+    same = built_in and built_in.score == "estimate" and kind(asdict(built_in)) == kind(scheme)
+    return built_in.label if built_in and same else None

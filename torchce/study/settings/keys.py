@@ -13,9 +13,25 @@ def flatten(config: dict, prefix: str = "") -> Settings:
     """The values under their keys on the command line, such as `system.users`."""
     flat: Settings = {}
     for key, value in config.items():
-        nested = isinstance(value, dict)
-        flat |= flatten(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
+        if isinstance(value, dict):
+            flat |= flatten(value, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = _as_stored(value)
     return flat
+
+
+def _as_stored(value: Any) -> Any:
+    """YAML has no tuples."""
+    return [_as_stored(each) for each in value] if isinstance(value, tuple | list) else value
+
+
+def with_defaults(stored: dict, defaults: dict) -> dict:
+    """A stored config with the keys that it lacks, at any depth."""
+    complete = defaults | stored
+    for key, value in stored.items():
+        if isinstance(value, dict) and isinstance(defaults.get(key), dict):
+            complete[key] = with_defaults(value, defaults[key])
+    return complete
 
 
 def changed_keys(before: Settings, now: Settings, free: Collection[str] = ()) -> list[str]:

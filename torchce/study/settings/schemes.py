@@ -3,13 +3,13 @@
 import inspect
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from typing import Any
 
 import torch
 from hydra.errors import InstantiationException
-from hydra.utils import instantiate
+from hydra.utils import get_object, instantiate
 from torch import nn
 from torch.nn.parameter import is_lazy
 
@@ -115,6 +115,38 @@ def _module(key: str, config: Any, system: System, examples: Callable[[], Batch]
     if not isinstance(module, nn.Module):
         raise TypeError(f"{key} must give a torch.nn.Module, got {type(module).__name__}")
     return module
+
+
+def foreign_targets(config: Any) -> set[str]:
+    """Every `_target_`, at any depth, that is not one of torchce's modules."""
+    return {target for target in _targets(config) if not _is_ours(target)}
+
+
+def _targets(config: Any) -> Iterator[str]:
+    if isinstance(config, dict):
+        if "_target_" in config:
+            yield str(config["_target_"])
+        yield from _targets(list(config.values()))
+    elif isinstance(config, list):
+        for each in config:
+            yield from _targets(each)
+
+
+def _is_ours(target: str) -> bool:
+    """Whether it builds one of torchce's modules, and so can do nothing else.
+
+    The start of the name is not enough: `torchce.saving.os.system` has it too.
+    """
+    if not target.startswith("torchce."):
+        return False
+    try:
+        built = get_object(target)
+    except ImportError:
+        return False
+    if inspect.isfunction(built):
+        built = built.__annotations__.get("return")
+    is_module = isinstance(built, type) and issubclass(built, nn.Module)
+    return is_module and built.__module__.startswith("torchce.")
 
 
 def _to_double(scheme: nn.Module) -> None:

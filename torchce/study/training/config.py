@@ -7,12 +7,19 @@ from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
+from omegaconf import DictConfig
+
 from torchce.checks import check_choice, check_integer, check_positive
 from torchce.study.scoring.catalogue import built_in_schemes
 from torchce.study.settings.keys import listed
-from torchce.study.settings.schema import CommandConfig, SchemeConfig
+from torchce.study.settings.origin import Origin, named_keys, touches
+from torchce.study.settings.schema import CommandConfig, DesignConfig, SchemeConfig
 
 LEARNED, START = "learned", "start"
+# The experiment of a command that names none.
+DEMO = "threshold"
+# The keys, or groups of them, that a run may change as it resumes.
+FREE = ("steps", "test", "baselines", "add", "intervals")
 LOSSES = ("log_nmse", "both_rounds", "spectral_efficiency", "residual")
 
 
@@ -94,6 +101,7 @@ class TrainConfig(CommandConfig):
     resume: bool = False
     add: Any = None
     intervals: bool = False
+    origin = Origin()  # No key: the command sets it.
 
     def __post_init__(self) -> None:
         for name in ("steps", "batch_size", "validate_every", "processes", "nodes", "streams"):
@@ -145,6 +153,20 @@ def declare_new_baselines(arguments: Sequence[str]) -> list[str]:
         else:
             rewritten.append(each)
     return rewritten
+
+
+def without_demo_start(config: DictConfig, arguments: Sequence[str]) -> DictConfig:
+    """Starts from the paper's design if the arguments say what learns, but name no experiment.
+
+    The demo's threshold is far too high on purpose, and whatever learned would seem to gain by it.
+    """
+    named = named_keys(arguments)
+    says_what_learns = touches(named, "scheme.parts") or touches(named, "scheme.design.learn")
+    if says_what_learns and "experiment" not in named:
+        for key, default in vars(DesignConfig()).items():
+            if not touches(named, f"scheme.design.{key}"):
+                config.scheme.design[key] = default
+    return config
 
 
 def _points(name: str, value: Any) -> list[float]:

@@ -1,6 +1,7 @@
 """A run's folder: its checkpoints, and what it takes to carry on from them."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -18,15 +19,17 @@ from torchce.estimators.checkpoint import (
 )
 from torchce.saving import new_file
 from torchce.study.runs.cluster import requeued
+from torchce.study.runs.digests import links_digest
 from torchce.study.runs.folders import RECORD, REPLACEMENT, TRAINING, check_empty, claim, final
+from torchce.study.runs.stored import say_kept
 from torchce.study.settings.keys import changed_keys, flatten
-from torchce.study.training.config import TrainConfig
+from torchce.study.training.config import FREE, TrainConfig
 from torchce.study.training.learner import Learner
 
 _LAST, _BEST = "last.ckpt", "best.ckpt"
 # The keys that are no part of a run, and those that a resumed run may change besides.
 _INCIDENTAL = ("out", "resume", "overwrite", "device", "intervals")
-_FREE = (*_INCIDENTAL, "steps", "test", "baselines", "add")
+_FREE = (*_INCIDENTAL, *FREE)
 
 
 class Folder:
@@ -41,7 +44,8 @@ class Folder:
     def __init__(self, path: Path, learner: Learner) -> None:
         self.path, self._config, self._learner = path, learner.config, learner
         self.step, self.best_step, self._best_loss = -1, -1, math.inf
-        config = self._config
+        config, links = self._config, learner.trials.channels.stored
+        self._links = None if links is None else links_digest([links])
         if not (path / _LAST).exists():
             check_empty(path, TRAINING)
         # With `overwrite`, the folder holds a run only if that is this one, before its requeue.
@@ -56,7 +60,8 @@ class Folder:
     def begin(self) -> None:
         """Marks the folder as this run's, so that it resumes wherever it is stopped."""
         self._save_last()
-        record = asdict(self._config) | {"out": str(final(self._config.out))}
+        config = self._config
+        record = asdict(config) | {"out": str(final(config.out)), "origin": asdict(config.origin)}
         with new_file(self.path / RECORD, overwrite=True) as stream:
             stream.write(OmegaConf.to_yaml(record).encode())
 
@@ -76,6 +81,7 @@ class Folder:
             "best_loss": self._best_loss,
             "optimizer": self._learner.optimizer.state_dict(),
             "settings": flatten(asdict(self._config)),
+            "links": self._links,
         }
         entries = checkpoint_entries(self._learner.estimator) | {"training": training}
         with new_file(self.path / _LAST, overwrite=True) as stream:
@@ -91,12 +97,31 @@ class Folder:
             )
         if saved["step"] > self._config.steps:
             raise ValueError(f"{last} is at step {saved['step']}, past steps={self._config.steps}")
+        self._check_links(saved)
         if saved["best_step"] >= 0:
             read_checkpoint(self.path / _BEST)  # The test will need it.
         load_estimator(last, into=self._learner.estimator).train()
         self._learner.optimizer.load_state_dict(saved["optimizer"])
         self.step, self.best_step = saved["step"], saved["best_step"]
         self._best_loss = saved["best_loss"]
+        say_kept(asdict(self._config), self._config.origin)
+
+    def _check_links(self, saved: dict[str, Any]) -> None:
+        """Other links have another split, so the test could meet some that were trained on."""
+        file, folder = self._config.channel.file, final(self.path)
+        if file is not None and "links" not in saved:
+            warnings.warn(
+                f"{folder} does not say which links it had from {file}. If the file or its "
+                "reading has changed since, the test may meet links that were trained on; to be "
+                "sure, train again in another out=",
+                stacklevel=1,
+            )
+        elif saved.get("links") != self._links:
+            raise ValueError(
+                f"cannot resume {folder}: the links of {file} now load differently, and a run must "
+                f"not mix the two. Its checkpoints are kept; train again in another out=, or go on "
+                f"from them there with '~experiment' scheme.checkpoint={folder / _LAST}"
+            )
 
 
 @contextmanager

@@ -2,14 +2,19 @@
 
 import copy
 from contextlib import ExitStack
+from dataclasses import asdict, replace
 from functools import partial
+from typing import Any
 
 from lightning.pytorch import Trainer
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from torchce.estimators.checkpoint import load_estimator
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.export import export_design
 from torchce.study.runs.folders import final, how_to_carry_on
+from torchce.study.scoring.catalogue import built_in_label
 from torchce.study.scoring.comparison import system_differences
 from torchce.study.scoring.paper_tables import write_tables
 from torchce.study.scoring.results import write_results
@@ -40,8 +45,9 @@ def run(config: TrainConfig) -> None:
         )
     fixed = {START: start}
     for name, baseline in config.baselines.items():
-        fixed[name] = _scheme(f"baselines.{name}", baseline, trials)
-    estimator = copy.deepcopy(start.estimator)
+        label = built_in_label(name, asdict(baseline))
+        fixed[name] = replace(_scheme(f"baselines.{name}", baseline, trials), label=label)
+    estimator = _copy(start.estimator)
     if not (config.scheme.parts or config.scheme.model):
         estimator.requires_grad_()  # One from a checkpoint alone comes frozen.
 
@@ -69,9 +75,22 @@ def _scheme(key: str, scheme: SchemeConfig, trials: Trials) -> Scheme:
     return Scheme(estimator.double() if double else estimator, scheme.known_count)
 
 
+class _DetachedCopies(TorchFunctionMode):
+    """PyTorch refuses to copy a tensor inside a graph, such as the weight of `weight_norm`."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.__deepcopy__ and not args[0].is_leaf:
+            return args[0].detach().clone()
+        return func(*args, **(kwargs or {}))
+
+
+def _copy(estimator: nn.Module) -> nn.Module:
+    with _DetachedCopies():
+        return copy.deepcopy(estimator)
+
+
 def _test(trainer: Trainer, trials: Trials, fixed: dict[str, Scheme], monitor: Monitor) -> None:
-    # The trained module may hold tensors of its last step's graph, which cannot be copied.
-    best = copy.deepcopy(fixed[START].estimator)
+    best = _copy(fixed[START].estimator)
 
     def export_best() -> dict:
         folder = monitor.folder
