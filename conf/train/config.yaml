@@ -32,6 +32,8 @@ hydra:
         calibration      each antenna's gain and phase error, from pilots alone
         unfolded         an unfolded receiver on CDL channels, as an example to copy
 
+      Given scheme.parts or scheme.design.learn and no experiment, it starts from the paper's design.
+
       Common keys:
         out=DIR                    gets best.ckpt, last.ckpt, test.csv, table.md, table.tex,
                                    design.mat and tensorboard/; evaluate.py run=DIR scores it again
