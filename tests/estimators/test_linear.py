@@ -82,7 +82,8 @@ def test_lmmse_is_the_dense_formula_at_each_links_snr(rng, kind, pilots):
 def test_the_covariance_of_one_link_is_that_of_its_paths_with_random_phases(rng):
     paths = sample_paths(TINY, 1, 4, generator=rng, **DOUBLE)
     rays = each_path_alone(paths, TINY)
-    fitted = as_matrix(LMMSE(TINY, paths).covariance)
+    with pytest.warns(UserWarning, match="holds one link"):
+        fitted = as_matrix(LMMSE(TINY, paths).covariance)
     np.testing.assert_allclose(fitted, rays.T @ rays.conj(), atol=1e-10)
 
 
@@ -93,6 +94,28 @@ def test_the_fitted_covariance_approaches_the_sample_covariance_of_many_links(rn
     sample = (channels.flatten(1).T @ channels.flatten(1).conj()).numpy() / len(paths)
     fitted = as_matrix(LMMSE(TINY, channels if dense else paths).covariance)
     assert np.linalg.norm(fitted - sample) < 0.05 * np.linalg.norm(sample)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+@pytest.mark.parametrize("links", [2, 5, 12])
+def test_lmmse_from_few_examples_is_no_worse_than_least_squares(rng, links, dense):
+    system = System(bs_array=(12, 1), ud_array=(4, 1), subcarriers=48)
+    examples, others = (sample_paths(system, n, 2, generator=rng) for n in (links, 8))
+    scheme = LMMSE(system, examples.frequency_response(system) if dense else examples, overhead=24)
+    for snr_db in (0.0, 40.0):
+        plain = median_db(LeastSquares(system, overhead=24), others, snr_db)
+        assert median_db(scheme, others, snr_db) < plain
+
+
+@pytest.mark.parametrize("prefix_is_filled", [False, True])
+def test_many_examples_leave_no_power_where_the_links_have_none(rng, prefix_is_filled):
+    system = System(
+        bs_array=(16, 1), ud_array=(1, 1), subcarriers=8, delay_taps=1 + prefix_is_filled
+    )
+    examples = sample_paths(system, 100, 2, sector_deg=5.0, generator=rng, **DOUBLE)
+    power = LMMSE(system, examples).covariance.power
+    # A sector of 10 degrees spans about two of the 16 eigenvectors.
+    assert power[..., :8].sum() < 1e-6 * power.sum()
 
 
 def test_what_stands_under_a_mask_is_no_part_of_the_statistics(rng):
@@ -118,6 +141,7 @@ def test_lmmse_fitted_to_sionnas_cdl_c_is_below_minus_16_db_at_full_size(referen
     assert median_db(scheme, sample_cdl(system, 2, "C", generator=rng), 0.0) < -16
 
 
+@pytest.mark.filterwarnings("ignore:channels holds one link")
 def test_the_factorisation_is_made_once_and_again_when_the_state_changes(rng, monkeypatch):
     grams, gram = [], linear._tap_gram
     monkeypatch.setattr(linear, "_tap_gram", lambda *it: grams.append(it) or gram(*it))

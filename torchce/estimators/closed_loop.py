@@ -13,7 +13,7 @@ from torchce.channel.paths import Paths
 from torchce.channel.relaxed import RelaxedPaths
 from torchce.checks import check_choice, check_integer
 from torchce.draw import Draw
-from torchce.estimators.design import PARTS, Design, check_paths
+from torchce.estimators.design import PARTS, Design, check_paths, most_paths
 from torchce.estimators.estimate import Estimate
 from torchce.radio.air import Air
 from torchce.radio.feedback import AngleFeedback
@@ -120,6 +120,11 @@ class ClosedLoopEstimator(nn.Module):
             downlink = len(self.ud_combiner()) * self.system.downlink_symbols
             uplink = len(self.bs_combiner()) * self.system.uplink_symbols
         return downlink + self.system.users * uplink
+
+    @property
+    def max_paths(self) -> int:
+        """`system.max_paths`, or the most that ESPRIT can identify on this link if that is less."""
+        return int(min(self.system.max_paths, most_paths(self.children())))
 
     def forward(
         self,

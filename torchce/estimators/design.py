@@ -1,5 +1,6 @@
 """The built-in closed loops as plain values, which configs and checkpoints can hold."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
@@ -34,6 +35,13 @@ LEARNABLE = (
 )
 PARTS = (*LEARNABLE, "ud_receiver", "feedback", "bs_receiver", "pairing")
 _ESPRIT_ONLY = ("count", "subspace", "solver", "unitary", "patch", "patch_phases")
+
+
+def most_paths(parts: Iterable[nn.Module]) -> float:
+    """The most paths that ESPRIT can identify among a loop's parts; infinity if it is not there."""
+    receivers = (part.receiver if isinstance(part, Reordered) else part for part in parts)
+    esprit = (part for part in receivers if isinstance(part, DownlinkESPRIT | UplinkESPRIT))
+    return min((part.problem.most_paths for part in esprit), default=math.inf)
 
 
 def check_paths(parts: Iterable[nn.Module], name: str, count: int) -> None:

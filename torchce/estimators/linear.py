@@ -122,7 +122,8 @@ class LMMSE(_Linear):
 
     `A` takes the channel to its samples, with the noise whitened. `R` is a sum of taps, each with
     eigenvectors of its own at both ends and a power for each pair of them, as in the model of
-    Weichselberger, Herdin, Özcelik and Bonek (IEEE Trans. Wireless Communications, 2006).
+    Weichselberger, Herdin, Özcelik and Bonek (IEEE Trans. Wireless Communications, 2006). It is
+    shrunk towards a white one, as far as cross-validation among the examples asks for.
 
     Args:
         system: The link.

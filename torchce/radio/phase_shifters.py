@@ -1,6 +1,7 @@
 """Quantised phase shifters (Section II-A)."""
 
 import math
+import warnings
 from collections.abc import Sequence
 
 import torch
@@ -17,15 +18,29 @@ def straight_through(hard: Tensor, soft: Tensor) -> Tensor:
     return hard.detach() + (soft - soft.detach())
 
 
-def analog_matrix(phases: Tensor, bits: int | None) -> Tensor:
-    """`exp(j Q(phases)) / sqrt(N)` for phases `[..., N, RF chains]`.
+def quantise_phases(phases: Tensor, bits: int | None) -> Tensor:
+    """`exp(j Q(phases))`, where `Q` rounds radians to the nearest of `2^bits` levels.
 
-    `Q` rounds to the nearest of `2^bits` levels; its gradient passes straight through.
+    The gradient passes straight through `Q`, so the phases may come from a network. With
+    `bits=None` they are not rounded.
+
+    Examples:
+        >>> import torch
+        >>> quantise_phases(torch.tensor([0.1, 1.4]), bits=2).angle().rad2deg()
+        tensor([ 0., 90.])
     """
+    if not isinstance(phases, Tensor) or not phases.is_floating_point():
+        got = phases.dtype if isinstance(phases, Tensor) else type(phases).__name__
+        raise TypeError(f"phases must be a real tensor, in radians, got {got}")
     if bits is not None:
-        step = 2 * math.pi / 2**bits
+        step = 2 * math.pi / 2 ** check_integer("bits", bits, 1, 32)
         phases = straight_through((phases / step).round() * step, phases)
-    return phasor(phases) / math.sqrt(phases.shape[-2])
+    return phasor(phases)
+
+
+def analog_matrix(phases: Tensor, bits: int | None) -> Tensor:
+    """`exp(j Q(phases)) / sqrt(N)` for phases `[..., N, RF chains]`."""
+    return quantise_phases(phases, bits) / math.sqrt(phases.shape[-2])
 
 
 class PhaseShifterNetwork(Part):
@@ -38,7 +53,8 @@ class PhaseShifterNetwork(Part):
     Args:
         shape: `[..., antennas, RF chains]`.
         bits: The resolution. `None` leaves the phases unquantised.
-        phases: Where the phases start, in radians. By default they are drawn uniformly.
+        phases: Where the phases start, in radians. By default they are drawn uniformly. They are
+            copied, so no gradient reaches them: for a network's phases, use `quantise_phases`.
         learnable: Whether the phases are a parameter.
         seed: Seeds the default draw.
 
@@ -75,6 +91,13 @@ class PhaseShifterNetwork(Part):
                 f"phases must be real with shape {shape}, got {phases.dtype} {list(phases.shape)}"
             )
         check_finite(phases=phases)
+        if phases.requires_grad and torch.is_grad_enabled():
+            warnings.warn(
+                "PhaseShifterNetwork copies phases as its start, so no gradient reaches what made "
+                "them. To train that, call quantise_phases(phases, bits) in its place; to start "
+                "from these values, pass phases.detach()",
+                stacklevel=2,
+            )
         hold(self, "phases", phases, learnable)
 
     def forward(self) -> Tensor:

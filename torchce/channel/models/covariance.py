@@ -1,7 +1,11 @@
 """The covariance of a kind of channel, fitted to examples of it."""
 
+import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -10,7 +14,7 @@ from torch import Tensor
 from torchce.channel.factors import as_dense, factorise
 from torchce.channel.impairments import ImpairedPaths
 from torchce.channel.paths import Paths
-from torchce.channel.steering import vandermonde
+from torchce.channel.steering import phasor, vandermonde
 from torchce.system import System
 
 Links = Paths | ImpairedPaths | Tensor | np.ndarray
@@ -18,6 +22,11 @@ Links = Paths | ImpairedPaths | Tensor | np.ndarray
 _MOST_SHARED_DELAYS = 64
 # Eigenvectors over the subcarriers with less than this share of the strongest's power are dropped.
 _FAINTEST = 1e-9
+# The shares of shrinkage that are tried. They are judged under noise of this share of the power.
+_SHARES = (0.0, *(10 ** (-step / 4) for step in range(24, -1, -1)))
+_NOISE = 1e-6
+# Of so few links each is left out in turn. More are split into two halves.
+_FEW_LINKS = 8
 # Links are read in chunks of about so many numbers.
 _CHUNK = 2**22
 
@@ -50,6 +59,11 @@ def fit_covariance(channels: Links, system: System) -> Covariance:
     Paths are taken to have independent, uniform phases. Where the links share their delays, as
     those of a CDL model do, each delay is a tap. Otherwise the taps are the eigenvectors of the
     covariance over the subcarriers.
+
+    A few examples put no power where the next link may have some. So the covariance is shrunk
+    towards one that knows nothing, `(1 - rho) R + rho R_0`: over the subcarriers `R_0` has uniform
+    delays within the cyclic prefix, and within a tap it is white. Each `rho` is the one under which
+    examples that were left out of the fit are likeliest. It falls to 0 as the examples grow many.
     """
     if not isinstance(channels, Links):
         raise TypeError(
@@ -61,27 +75,103 @@ def fit_covariance(channels: Links, system: System) -> Covariance:
         channels = as_dense(channels, system)
     if not len(channels):
         raise ValueError("channels holds no link; statistics need at least one")
-    band = _shared_delays(channels, system)
-    by_delay = band is not None
-    if band is None:
-        values, vectors = torch.linalg.eigh(sum(it.over_band() for it in _chunks(channels, system)))
-        band = vectors[:, values > _FAINTEST * values[-1]].flip(1)
-    if not band.shape[1]:
+    if len(channels) == 1:
+        warnings.warn(
+            "channels holds one link, so the covariance is that link's own and fits no other; "
+            "give more examples",
+            stacklevel=3,
+        )
+    count = len(channels) if len(channels) <= _FEW_LINKS else 2
+    edges = [len(channels) * fold // count for fold in range(count + 1)]
+    folds: list[Links] = [channels[start:stop] for start, stop in pairwise(edges)]
+    if (band := _shared_delays(channels, system)) is not None:
+        return _fit_taps(folds, system, band)
+    return _fit_taps(folds, system, *_fit_band(folds, system))
+
+
+def _fit_band(folds: list[Links], system: System) -> tuple[Tensor, Tensor]:
+    """The eigenvectors `[K, T]` and eigenvalues of the shrunk covariance over the subcarriers."""
+    sums = torch.stack(
+        [reduce(torch.add, (it.over_band() for it in _chunks(fold, system))) for fold in folds]
+    )
+    links = sums.real.new_tensor([len(fold) for fold in folds])[:, None, None]
+    covariance = sums.sum(0) / links.sum()
+    if not (level := float(covariance.diagonal().real.mean())):
         raise ValueError("channels has no power; statistics need a link that is not null")
 
-    at_ud, at_bs, power = (
-        band.new_zeros(band.shape[1], rows.antennas, columns.antennas)
-        for rows, columns in ((system.ud,) * 2, (system.bs,) * 2, (system.ud, system.bs))
+    # The covariance of delays that are uniform over the cyclic prefix.
+    index = torch.arange(system.subcarriers, dtype=torch.float64, device=sums.device)
+    cycles = (index[:, None] - index) * system.max_delay * system.bandwidth / system.subcarriers
+    uniform, share = level * phasor(-math.pi * cycles) * cycles.sinc(), 0.0
+    if len(folds) > 1:
+        fitted, vectors = torch.linalg.eigh((sums.sum(0) - sums) / (links.sum() - links))
+        held_out, target = _powers(sums / links, vectors), _powers(uniform, vectors)
+        share = float(_shrinkage(fitted, held_out, target, level))
+    values, vectors = torch.linalg.eigh((1 - share) * covariance + share * uniform)
+    kept = values > _FAINTEST * values[-1]
+    return vectors[:, kept].flip(1), values[kept].flip(0)
+
+
+def _fit_taps(
+    folds: list[Links], system: System, band: Tensor, tap_power: Tensor | None = None
+) -> Covariance:
+    """Each tap's eigenvectors at both ends, and its powers, shrunk towards their mean.
+
+    The powers sum to `tap_power`. Without it, each tap is a delay and has the power of its paths.
+    """
+    by_delay = tap_power is None
+
+    def taps() -> Iterator[tuple[int, int, _Part]]:
+        for fold, links in enumerate(folds):
+            for chunk in _chunks(links, system):
+                yield from ((fold, *each) for each in enumerate(chunk.taps(band, by_delay)))
+
+    # Fit `f` leaves fold `f` out, and the last fit none.
+    fits = len(folds) + 1
+    at_ud, at_bs = (
+        band.new_zeros(fits, band.shape[1], end.antennas, end.antennas)
+        for end in (system.ud, system.bs)
     )
-    for chunk in _chunks(channels, system):
-        for index, tap in enumerate(chunk.taps(band, by_delay)):
-            at_ud[index] += tap.at_ud()
-            at_bs[index] += tap.at_bs()
-    ud, bs = (torch.linalg.eigh(each).eigenvectors for each in (at_ud, at_bs))
-    for chunk in _chunks(channels, system):
-        for index, tap in enumerate(chunk.taps(band, by_delay)):
-            power[index] += tap.power(ud[index], bs[index])
-    return Covariance(band, ud, bs, power.real / len(channels))
+    for fold, index, tap in taps():
+        at_ud[fold, index] += tap.at_ud()
+        at_bs[fold, index] += tap.at_bs()
+    ud, bs = (torch.linalg.eigh(each.sum(0) - each).eigenvectors for each in (at_ud, at_bs))
+    total, left_out = band.real.new_zeros(2, *ud.shape[:3], system.bs.antennas)
+    for fold, index, tap in taps():
+        energy = tap.power(ud[:, index], bs[:, index])
+        total[:, index] += energy
+        left_out[fold, index] += energy[fold]
+
+    links = total.new_tensor([len(fold) for fold in folds])[:, None, None]
+    if tap_power is not None:
+        # The floor leaves a tap white if the examples have nothing in it.
+        total = total + _FAINTEST**2 * tap_power[:, None, None]
+        scale = (tap_power * links.sum() / total[-1].sum((1, 2)))[:, None, None]
+        total, left_out = scale * total, scale * left_out
+    power = total[-1] / links.sum()
+    if len(folds) > 1:
+        fitted = (total - left_out)[:-1].flatten(2) / (links.sum() - links)
+        held_out, white = left_out[:-1].flatten(2) / links, power.mean((1, 2))[:, None]
+        share = _shrinkage(fitted, held_out, white, float(white.sum()) / system.subcarriers)
+        power = torch.lerp(power, white[..., None], share[:, None, None])
+    return Covariance(band, ud[-1].clone(), bs[-1].clone(), power)
+
+
+def _shrinkage(fitted: Tensor, held_out: Tensor, target: Tensor, level: float) -> Tensor:
+    """The share `rho` of `target` under which the held-out links are likeliest.
+
+    With `v = (1 - rho) fitted + rho target`, it minimises `sum(log v + held_out / v)` over all
+    folds and entries of `[folds, ..., entries]`. `level` is the channel's power an entry.
+    """
+    costs = []
+    for share in _SHARES:
+        variance = (1 - share) * fitted + share * target + _NOISE * level
+        costs.append((variance.log() + held_out / variance).sum((0, -1)))
+    return fitted.new_tensor(_SHARES)[torch.stack(costs).argmin(0)]
+
+
+def _powers(covariance: Tensor, vectors: Tensor) -> Tensor:
+    return (vectors.conj() * (covariance @ vectors)).real.sum(-2).clamp_min(0)
 
 
 @dataclass(frozen=True)
@@ -109,7 +199,7 @@ class _Rays:
         return (self.bs * (_energy(self.gain) * _energy(self.ud))) @ self.bs.mH
 
     def power(self, ud: Tensor, bs: Tensor) -> Tensor:
-        return (_squared(ud.mH @ self.ud) * _energy(self.gain)) @ _squared(bs.mH @ self.bs).T
+        return (_squared(ud.mH @ self.ud) * _energy(self.gain)) @ _squared(bs.mH @ self.bs).mT
 
 
 @dataclass(frozen=True)
@@ -131,14 +221,16 @@ class _Matrices:
         return (self.dense.mH @ self.dense).sum(0)
 
     def power(self, ud: Tensor, bs: Tensor) -> Tensor:
-        return _squared(ud.mH @ self.dense @ bs).sum(0)
+        return _squared(ud.mH @ self.dense[:, None] @ bs).sum(0)
 
 
 _Part = _Rays | _Matrices
 
 
-def _paths_of(channels: Links) -> Paths | None:
+def _paths_of(channels: Links, system: System) -> Paths | None:
     """The paths of channels whose array responses hold over the whole band."""
+    if system.beam_squint:
+        return None
     if isinstance(channels, ImpairedPaths) and not channels.beam_squint:
         return channels.paths
     return channels if isinstance(channels, Paths) else None
@@ -146,18 +238,21 @@ def _paths_of(channels: Links) -> Paths | None:
 
 def _shared_delays(channels: Links, system: System) -> Tensor | None:
     """The responses `[K, T]` of all delays, if there are no more than one link has paths."""
-    if (paths := _paths_of(channels)) is None:
+    if (paths := _paths_of(channels, system)) is None or system.subcarriers == 1:
         return None
     paths = paths.cleared()
     delays = paths.delay[paths.gain != 0].unique().double()
-    if len(delays) > min(int(paths.num_paths.max()), _MOST_SHARED_DELAYS):
+    if not 0 < len(delays) <= min(int(paths.num_paths.max()), _MOST_SHARED_DELAYS):
         return None
     return vandermonde(system.phase_slope * delays, system.subcarriers) / system.subcarriers**0.5
 
 
 def _chunks(channels: Links, system: System) -> Iterator[_Part]:
     first = factorise(channels[:1], system)
-    paths, size = _paths_of(channels), first.ud.numel() + first.gain.numel() + first.bs.numel()
+    paths, size = (
+        _paths_of(channels, system),
+        first.ud.numel() + first.gain.numel() + first.bs.numel(),
+    )
     if paths is None:
         size += system.subcarriers * system.ud.antennas * system.bs.antennas
     step = max(_CHUNK // max(size, 1), 1)

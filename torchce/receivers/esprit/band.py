@@ -16,6 +16,11 @@ _WORST_ERROR = 4 * _NOISE
 
 def even_subcarriers(system: System) -> range:
     """The most subcarriers that are evenly spaced, and are pilots or holes that can be filled."""
+    if system.subcarriers == 1:
+        raise ValueError(
+            "ESPRIT at the BS finds delays, so it needs more than subcarriers=1; the full "
+            "aperture, NOMP and AdaptiveEstimator take a narrowband link"
+        )
     pilots = system.pilots
     run = max(*_filled_runs(system), *_sounded_runs(system), key=len)
     span, band = len(run) * run.step, pilots[-1] - pilots[0] + 1
