@@ -95,9 +95,11 @@ def test_the_window_tells_what_a_prefix_from_zero_misses_and_the_noise(rng):
     window = delay_window(dense + 0.2 * noise_like(dense, rng), WHOLE)
     assert window.missed.tolist() == pytest.approx([0, 0.5, 1], abs=0.1)
     assert window.noise.tolist() == pytest.approx([0.04 / 2.04] * 3, rel=0.3)
+    repeated = delay_window(dense.repeat(1, 1, 11, 1), GUARDED).start
+    torch.testing.assert_close(repeated, delay_window(dense, GUARDED).start)
     for system in (replace(WHOLE, cyclic_prefix=128), replace(WHOLE, pilot_subcarriers=[5])):
         assert not delay_window(dense, system).start.any()
-    assert not delay_window(0 * dense, WHOLE).start.any()
+    assert not delay_window(0 * dense.repeat(1, 1, 11, 1), WHOLE).start.any()
 
 
 def test_one_link_timed_to_its_strongest_path_draws_a_warning_until_it_is_moved(rng):

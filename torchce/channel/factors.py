@@ -90,7 +90,7 @@ def factorise(
         warn_of_layout(checked, system)
     if isinstance(checked, Factored):
         return checked.factors(system, dtype)
-    dense = (without_unused(checked, system) if warn else checked).to(dtype or checked.dtype)
+    dense = without_unused(checked, system, only_nan=not warn).to(dtype or checked.dtype)
     batch, subcarriers, _, antennas = dense.shape
     identity = torch.eye(antennas, dtype=dense.dtype, device=dense.device)
     ones = dense.new_ones(()).expand(batch, subcarriers, antennas)
@@ -103,7 +103,7 @@ def precision(channel: Channel) -> torch.dtype:
 
 
 def as_dense(channel: Tensor | np.ndarray, system: System) -> Tensor:
-    """A dense channel as a checked complex tensor, with 0 for NaN off the pilots."""
+    """A dense channel as a checked complex tensor. Off the pilots it may hold NaN."""
     if not isinstance(channel, Tensor | np.ndarray):
         raise TypeError(
             "a channel must be Paths or a dense array [batch, subcarriers, ud_antennas, "
@@ -118,4 +118,4 @@ def as_dense(channel: Tensor | np.ndarray, system: System) -> Tensor:
             "torchce.convert_dense takes other layouts"
         )
     check_pilots(dense, system)
-    return dense if system.pilot_subcarriers is None else dense.where(dense.isfinite(), 0)
+    return dense

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchce.channel.dense.delay_profile import dense_window, few_antennas
-from torchce.channel.dense.unused import ROUND_OFF, subcarrier_power, unused_subcarriers
+from torchce.channel.dense.unused import ROUND_OFF, unused_subcarriers
 from torchce.checks import abridged
 from torchce.system import System
 
@@ -38,7 +38,7 @@ def not_a_response(dense: Tensor, system: System) -> str | None:
 
 def subcarrier_doubts(dense: Tensor, system: System) -> Iterator[str]:
     """Pilots that are null, and junk off the pilots."""
-    power = subcarrier_power(dense.detach())
+    power = few_antennas(dense).abs().square().sum(2)
     usual = power[:, list(system.pilots)].mean(1, keepdim=True)
     used = (power > ROUND_OFF**2 * usual).any(0).tolist()
     if nulls := [k for k in system.pilots if not used[k]]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchce.linalg.regularised import loaded
 from torchce.system import System
 
 # Points of the profile for each sample of delay.
@@ -123,7 +124,12 @@ def _profile(band: Tensor, known: Tensor, taper: Tensor, points: int) -> Tensor:
     A gap among the subcarriers would leak each arrival to all delays. So gaps are filled from the
     delays that stand out, again and again as the leakage falls (iterative thresholding).
     """
-    tapered = band.where(known[:, None], 0).mT.to(torch.complex128) * taper
+    band = band.where(known[:, None], 0).to(torch.complex128)
+    if band.shape[2] > band.shape[1]:
+        # Only the covariance over the subcarriers counts, and its root has fewer columns.
+        gram = band @ band.mH
+        band = torch.linalg.cholesky_ex(loaded(gram, 1e-14)).L * (gram != 0).any(2, keepdim=True)
+    tapered = band.mT * taper
     for _ in range(0 if known.all() else _FILLING_STEPS):
         taps = torch.fft.ifft(tapered, points // 2)
         power = torch.view_as_real(taps).square().sum((1, 3))[:, None]

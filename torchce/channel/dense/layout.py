@@ -11,7 +11,7 @@ from torch import Tensor
 from torchce.channel.dense.content_checks import not_a_response, subcarrier_doubts
 from torchce.channel.dense.delay_profile import advanced, dense_window
 from torchce.channel.dense.layout_checks import first_links, layout_warnings, warn_of_dense
-from torchce.channel.dense.unused import check_pilots, subcarrier_power, without_unused
+from torchce.channel.dense.unused import check_pilots, without_unused
 from torchce.checks import as_samples, check_boolean, check_choice
 from torchce.system import System, check_system
 
@@ -212,7 +212,8 @@ def _order_antennas(dense: Tensor, axis: int, array: tuple[int, int], order: str
 
 
 def _normalized(dense: Tensor) -> Tensor:
-    power = subcarrier_power(dense)
+    # A few links at a time, so that double precision never holds them all.
+    power = torch.cat([part.to(torch.complex128).norm(dim=(2, 3)) ** 2 for part in dense.split(8)])
     entries = (power > 0).sum(1) * math.prod(dense.shape[2:])
     scale = (entries / power.sum(1).where(entries > 0, 1)).sqrt()
     return dense * scale.to(dense.real.dtype)[:, None, None, None]

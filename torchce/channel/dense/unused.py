@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchce.channel.dense.delay_profile import few_antennas
-from torchce.channel.pilot_grid import pilot_mask
+from torchce.channel.pilot_grid import on_pilots, pilot_mask
 from torchce.checks import abridged, check_finite
 from torchce.system import System
 
@@ -26,49 +26,45 @@ _LEAST_COHERENCE, _LEAST_ENTRIES = 0.3, 4
 def check_pilots(dense: Tensor, system: System) -> None:
     """Refuses NaN or infinity on a pilot, and names the pilots to set if it marks unused ones."""
     pilots = list(system.pilots)
-    sounded = dense.detach()
-    if system.pilot_subcarriers is not None:
-        sounded = sounded.masked_fill(
-            ~pilot_mask(system.pilots, system.subcarriers, dense.device)[:, None, None], 0
-        )
     try:
-        check_finite(channel=sounded)
+        check_finite(channel=_sums(dense)[:, pilots])
     except ValueError:
-        marked = (~sounded.isfinite()).flatten(2).all(2).all(0).tolist()
+        marked = (~dense.isfinite()).flatten(2).all(2).all(0).tolist()
         unused, used = [k for k in pilots if marked[k]], [k for k in pilots if not marked[k]]
-        if not unused or not used:
-            raise
-        raise ValueError(
-            f"every link holds NaN or infinity on the subcarriers {abridged(unused, 16)}; if they "
-            f"are unused, give the system pilot_subcarriers=[{','.join(map(str, used))}]"
-        ) from None
+        if unused and used:
+            raise ValueError(
+                f"every link holds NaN or infinity on the subcarriers {abridged(unused, 16)}; if "
+                f"they are unused, give the system pilot_subcarriers=[{','.join(map(str, used))}]"
+            ) from None
+    else:
+        return
+    check_finite(channel=on_pilots(dense, system.pilot_subcarriers))  # Names the entry.
 
 
-def without_unused(dense: Tensor, system: System) -> Tensor:
-    """`[B, K, N_UD, N_BS]` with zeros on the unused subcarriers."""
+def without_unused(dense: Tensor, system: System, *, only_nan: bool = False) -> Tensor:
+    """`[B, K, N_UD, N_BS]` with zeros on the unused subcarriers, or on those that hold NaN."""
     if system.pilot_subcarriers is None:
         return dense
-    null, junk = unused_subcarriers(dense, system)
-    return dense.masked_fill((null | junk)[..., None, None], 0)
+    unused = ~_sums(dense).isfinite()
+    if not only_nan:
+        null, junk = unused_subcarriers(dense, system)
+        unused = unused | null | junk
+    return dense.where(~unused[..., None, None], 0)
 
 
 def unused_subcarriers(dense: Tensor, system: System) -> tuple[Tensor, Tensor]:
     """Where a subcarrier that is no pilot is null or NaN, and where it is junk; each `[B, K]`."""
-    pilot, power = (
-        pilot_mask(system.pilots, system.subcarriers, dense.device),
-        subcarrier_power(dense.detach()),
-    )
+    pilot, few = pilot_mask(system.pilots, system.subcarriers, dense.device), few_antennas(dense)
+    power = few.abs().square().sum(2)
     usual = power[:, list(system.pilots)].mean(1, keepdim=True)
     null = ~(power.isfinite() & (power > ROUND_OFF * usual))
-    few = few_antennas(dense).masked_fill(null[..., None], 0)
-    junk = ~_joined_to_a_pilot(few, pilot, system)
+    junk = ~_joined_to_a_pilot(few.masked_fill(null[..., None], 0), pilot, system)
     return null & ~pilot, junk & ~null
 
 
-def subcarrier_power(dense: Tensor) -> Tensor:
-    """`[B, K]`, in double precision, which is never held for more than a few links."""
-    parts = (torch.view_as_real(part.resolve_conj()).double() for part in dense.split(8))
-    return torch.cat([part.square().sum((2, 3, 4)) for part in parts])
+def _sums(dense: Tensor) -> Tensor:
+    """`[B, K]`. A sum is not finite if any term is not, and is cheaper than testing each."""
+    return dense.detach().sum((2, 3))
 
 
 def _joined_to_a_pilot(few: Tensor, pilot: Tensor, system: System) -> Tensor:
