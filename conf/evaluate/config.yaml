@@ -36,6 +36,9 @@ hydra:
       Beyond it
         experiment=bound         the schemes beside their Cramér-Rao bounds
         experiment=cdl           NMSE against SNR on 3GPP's CDL-A, C and D
+        experiment=terahertz     a near-field, wideband benchmark, beside its published curves
+        experiment=mobility      NMSE against speed
+        experiment=hardware      NMSE under each imperfection of the radios
         run=DIR                  a training run's design, its start and its rivals, on its channels
 
       What to compare
@@ -57,6 +60,8 @@ hydra:
         channel.file=FILE        a ray tracer's file, or `sample`; channel.split=test holds out
         channel.model=clusters channel.beam_squint=true
         channel.model=cdl channel.cdl=C
+        channel.speed=30 system.max_speed=30 system.hardware.cfo=3e3 score_after=5e-4
+        '+cases={a:{overhead:24},b:{overhead:48}}' x_axis=overhead    or any key of the link
 
       Where
         out=DIR                  the same command carries on there; overwrite=true starts again

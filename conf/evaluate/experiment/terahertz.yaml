@@ -1,6 +1,6 @@
 # @package _global_
 # The near-field, wideband benchmark of github.com/EricGJB/Deep_Unfolding_THz_CE, on our own draws.
-estimators: [swomp, lmmse, nomp]
+estimators: [swomp, nomp]
 system:
   bs_array: [256, 1]
   ud_array: [1, 1]
@@ -29,3 +29,19 @@ num_paths: 3
 snr_db: 10
 trials: 100
 batch_size: 10
+cases:
+  32 beams: {overhead: 32}
+  48 beams: {overhead: 48}
+  64 beams: {overhead: 64}
+x_axis: overhead
+published:
+  source: >-
+    The published curves are from plot.py of github.com/EricGJB/Deep_Unfolding_THz_CE, for that
+    benchmark's settings and test channels. Our schemes ran on our own draws, not on those channels.
+  num_paths: 3
+  snr_db: 10
+  overhead: [32, 48, 64]
+  nmse_db:
+    Polar SOMP (published): [-2.3, -2.8, -3.0]
+    M-SBL (published): [-4.6, -6.8, -8.7]
+    Unfolded AMP-SBL (published): [-8.1, -10.0, -12.0]

@@ -22,7 +22,7 @@ def test_the_loss_of_both_rounds_is_the_mean_of_their_errors_in_decibels(monkeyp
         trials_of("experiment=adaptive", f"loss={it}") for it in ("both_rounds", "log_nmse")
     )
     scheme, step = scheme_of(both), (1, 0, torch.device("cpu"))
-    monkeypatch.setattr("torchce.study.training.trials.nmse", lambda *_: torch.tensor(100.0))
+    monkeypatch.setattr("torchce.study.training.trials.nmse", lambda *_, **__: torch.tensor(100.0))
     expected = (20 + final.training_loss(scheme, *step)) / 2
     torch.testing.assert_close(both.training_loss(scheme, *step), expected)
 

@@ -18,6 +18,17 @@ class EvaluatedChannels(ChannelConfig):
 
 
 @dataclass
+class Tracking:
+    """The arguments of `sample_trajectories` for `study=tracking`. A file needs the first two."""
+
+    frames: int = 24
+    frame_time: float = 0.01
+    speed: float = 10.0
+    lifetime: float = 0.5
+    lengths: list[float] = field(default_factory=lambda: [20.0, 100.0])
+
+
+@dataclass
 class _Schemes:
     schemes: dict[str, EvaluatedScheme]
 
@@ -45,10 +56,12 @@ class EvaluateConfig(CommandConfig):
     threads: int = 1
     x_axis: str = "auto"
     intervals: bool = False
+    published: Any = None
     merge: Any = None
     study: str = "sweep"
     array_sizes: Any = None
     array_paths: int = 4
+    tracking: Tracking = field(default_factory=Tracking)
     origin = Origin()  # No key: the command sets it.
 
     def __post_init__(self) -> None:

@@ -1,15 +1,16 @@
 """Which points a sweep has: its schemes, systems, path counts and SNRs."""
 
 import math
-from dataclasses import fields, replace
+from dataclasses import asdict
 from numbers import Real
 from typing import NamedTuple
 
 from torchce.checks import check_choice, check_integer
-from torchce.study.evaluation.config import EvaluateConfig, EvaluatedChannels
+from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.scoring.catalogue import EvaluatedScheme
 from torchce.study.settings.keys import as_argument, listed
 from torchce.study.settings.schema import build_system
+from torchce.study.settings.schemes import foreign_targets
 from torchce.system import System
 
 METRICS = ("nmse", "spectral_efficiency", "parameters", "cost")
@@ -52,35 +53,16 @@ def chosen_schemes(config: EvaluateConfig) -> dict[str, EvaluatedScheme]:
     return schemes
 
 
-def chosen_systems(config: EvaluateConfig) -> dict[str, System]:
-    """The system of each of `cases`, or the one system under an empty name."""
-    _check_trust(config)
-    keys, systems = [each.name for each in fields(System)], {}
-    for name, changes in (config.cases or {"": {}}).items():
-        for key in changes:
-            check_choice(f"each key of cases.{name}", key, [*keys, "cdl"])
-        # Built afresh, so that the defaults fit this case's own arrays.
-        own = {key: value for key, value in changes.items() if key in keys}
-        systems[name] = build_system(config.system, **own)
-    return systems
-
-
-def _check_trust(config: EvaluateConfig) -> None:
-    """The system of a `run` may be someone else's, and so may the code that it names."""
-    own = config.system.hardware.impairments
-    entries = own if isinstance(own, list) else [own]
-    foreign = [str(each.get("_target_")) for each in entries if isinstance(each, dict)]
-    trusted = listed("trust", config.trust, required=False)
-    if config.run is not None and not set(foreign) <= set(trusted):
+def chosen_system(config: EvaluateConfig) -> System:
+    """`system.*`. That of a `run` may be someone else's, and so may the code that it names."""
+    named = foreign_targets(asdict(config.system))
+    trusted = set(listed("trust", config.trust, required=False))
+    if config.run is not None and not named <= trusted:
         raise ValueError(
             f"the system of run={config.run} names impairments that are not torchce's; if they are "
-            f"yours, add 'trust={as_argument(sorted({*trusted, *foreign}))}'"
+            f"yours, add 'trust={as_argument(sorted(trusted | named))}'"
         )
-
-
-def chosen_channel(config: EvaluateConfig, case: str) -> EvaluatedChannels:
-    """`channel.*`, with the CDL model that the case names, if any."""
-    return replace(config.channel, cdl=config.cases.get(case, {}).get("cdl", config.channel.cdl))
+    return build_system(config.system)
 
 
 def chosen_metrics(config: EvaluateConfig) -> list[str]:

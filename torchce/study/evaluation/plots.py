@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from torchce.study.evaluation.axes import axis_title
 from torchce.study.evaluation.figures import LEGEND, literal, new_figure, save, styles
 from torchce.study.scoring.quantities import Quantity, shown_statistics
 from torchce.study.scoring.results import Row, footnotes
 
-AXIS_TITLES = {"snr_db": "SNR (dB)", "num_paths": "Number of paths $L$"}
 _MOST_COLUMNS = 4
 _SECOND = {"linestyle": "--", "markerfacecolor": "white"}
 
@@ -24,16 +24,21 @@ def plot_metric(rows: Sequence[Row], metric: str, x_axis: str, folder: Path) -> 
     rows = [row for row in rows if any(row.get(q.columns(s)[0]) is not None for q, s in views)]
     estimators, cases = {row["estimator"] for row in rows}, {row["case"] for row in rows}
     # With one estimator, it is the cases that are being compared.
-    by_case = len(estimators) == 1 and len(cases) > 1
+    by_case = len(estimators) == 1 and len(cases) > 1 and x_axis != "case"
     key, label = ("case", "case") if by_case else ("estimator", "label")
     snrs = sorted({row["snr_db"] for row in rows})
     paired = snrs if x_axis == "num_paths" and len(snrs) == 2 else []
     panels: dict[str, dict] = defaultdict(lambda: defaultdict(list))
-    for row in sorted(rows, key=lambda row: row[x_axis]):
+    for row in rows if x_axis == "case" else sorted(rows, key=lambda row: row[x_axis]):
         dashed = bool(paired) and row["snr_db"] == paired[0]
         panels[_title(row, x_axis, by_case, bool(paired))][row[key], dashed].append(row)
     titles = list(dict.fromkeys(_title(row, x_axis, by_case, bool(paired)) for row in rows))
     curve_styles = styles(row[key] for row in rows)
+    for row in rows:
+        if x_axis == "case":
+            curve_styles[row[key]]["linestyle"] = "none"
+        elif not row["trials"]:  # It is a published curve.
+            curve_styles[row[key]] |= _SECOND
 
     # A single panel has its mean and median side by side.
     cells = [(view, title) for view in views for title in titles]
@@ -44,7 +49,7 @@ def plot_metric(rows: Sequence[Row], metric: str, x_axis: str, folder: Path) -> 
     for number, ((quantity, statistic), title) in enumerate(cells, 1):
         axes = figure.add_subplot(lines, columns, number, sharey=first.get(quantity.name))
         first.setdefault(quantity.name, axes)
-        place = _places(axes, rows, x_axis)
+        place = _case_places(axes, rows) if x_axis == "case" else _places(axes, rows, x_axis)
         for (name, dashed), curve in panels[title].items():
             style = curve_styles[name] | (_SECOND if dashed else {})
             _draw(axes, [place[row[x_axis]] for row in curve], curve, quantity, statistic, style)
@@ -63,15 +68,23 @@ def plot_metric(rows: Sequence[Row], metric: str, x_axis: str, folder: Path) -> 
 
 
 def _title(row: Row, x_axis: str, by_case: bool, paired: bool) -> str:
-    parts = [] if by_case else [literal(row["case"])]
-    if x_axis == "num_paths" and not paired:
+    parts = [] if by_case or x_axis == "case" else [literal(row["case"])]
+    if x_axis != "snr_db" and not paired:
         parts.append(f"SNR {row['snr_db']:g} dB")
-    elif x_axis == "snr_db" and isinstance(row["num_paths"], int):
+    if x_axis != "num_paths" and isinstance(row["num_paths"], int):
         parts.append(f"$L$ = {row['num_paths']}")
     return ", ".join(filter(None, parts))
 
 
-def _places(axes: Any, rows: Sequence[Row], x_axis: str) -> dict[float, float]:
+def _case_places(axes: Any, rows: Sequence[Row]) -> dict[Any, float]:
+    """The cases side by side, in their order."""
+    cases = list(dict.fromkeys(row["case"] for row in rows))
+    texts = [literal(case) for case in cases]
+    axes.set_xticks(range(len(cases)), texts, rotation=40, ha="right", rotation_mode="anchor")
+    return {case: place for place, case in enumerate(cases)}
+
+
+def _places(axes: Any, rows: Sequence[Row], x_axis: str) -> dict[Any, float]:
     """Where each value stands on the axis. An infinite SNR gets a tick after the last."""
     values = sorted({row[x_axis] for row in rows})
     finite = [value for value in values if math.isfinite(value)] or [0]
@@ -92,14 +105,14 @@ def _draw(
         for column in quantity.columns(statistic)
     )
     axes.plot(x, value, **style)
-    if len(x) > 1:
+    if len(x) > 1 and style.get("linestyle") != "none":
         axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
     else:
         axes.vlines(x, low, high, color=style["color"], alpha=0.4, linewidth=3)
 
 
 def _label(axes: Any, quantity: Quantity, statistic: str, title: str, x_axis: str) -> None:
-    axes.set(xlabel=AXIS_TITLES[x_axis], ylabel=quantity.heading(statistic))
+    axes.set(xlabel=axis_title(x_axis), ylabel=quantity.heading(statistic))
     axes.set_title(textwrap.fill(title, 40), fontsize=10)
     axes.yaxis.label.set_fontsize(9.5)
     axes.grid(alpha=0.3)

@@ -5,6 +5,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from torchce.study.evaluation.axes import along
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.figures import save
 from torchce.study.evaluation.plots import plot_metric
@@ -18,26 +19,31 @@ from torchce.study.scoring.tables import results_table, table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-X_AXES = ("auto", "snr_db", "num_paths")
-
 
 def report(
-    rows: Sequence[Row], folder: Path, metrics: Sequence[str], x_axis: str, intervals: bool
+    rows: Sequence[Row],
+    folder: Path,
+    metrics: Sequence[str],
+    x_axis: str,
+    intervals: bool,
+    published: Sequence[Row] = (),
 ) -> None:
     """Prints the table, and writes the tables, each metric's plot and the curves into `folder`."""
-    if x_axis == "auto":
-        snrs = {row["snr_db"] for row in rows}
-        counts = {(row["case"], row["num_paths"]) for row in rows}
-        over_counts = len(snrs) == 1 and len(counts) > len({row["case"] for row in rows})
-        x_axis = "num_paths" if over_counts else "snr_db"
-    if any(row["num_paths"] is None for row in rows):
-        x_axis = "snr_db"
-    print(f"\n{results_table(rows, metrics)}\n", flush=True)
-    write_tables(rows, folder, metrics, x_axis, intervals)
-    plots = [name for metric in metrics for name in plot_metric(rows, metric, x_axis, folder)]
-    write_curves(rows, x_axis, folder / "tensorboard")
-    write_cards(rows, metrics, x_axis, folder / "tensorboard")
+    shown, x_axis = along(rows, x_axis)
+    panels = {_panel(row) for row in shown}
+    beside = [row for row in published if x_axis == "overhead" and _panel(row) in panels]
+    shown += beside
+    print(f"\n{results_table([*rows, *beside], metrics)}\n", flush=True)
+    write_tables(shown, folder, metrics, x_axis, intervals)
+    plots = [name for metric in metrics for name in plot_metric(shown, metric, x_axis, folder)]
+    step = "snr_db" if x_axis == "case" else x_axis  # TensorBoard's axis is a number.
+    write_curves(shown, step, folder / "tensorboard")
+    write_cards(shown, metrics, step, folder / "tensorboard")
     print(f"Wrote {', '.join([RESULTS, *TABLES, *plots])} and tensorboard/ in {final(folder)}")
+
+
+def _panel(row: Row) -> tuple:
+    return row["case"], row["num_paths"], row["snr_db"]
 
 
 def report_study(

@@ -15,6 +15,7 @@ from torchce.checks import check_choice, check_integer
 from torchce.estimators.checkpoint import CODE_IS_NOT_STORED, under_conditions
 from torchce.study.command import choose_device, choose_dtype
 from torchce.study.evaluation import plan
+from torchce.study.evaluation.cases import case_overhead, case_settings, chosen_cases
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.plan import Point
 from torchce.study.scoring.comparison import check_comparable
@@ -41,20 +42,28 @@ class Simulation:
     Attributes:
         config: As given, except that a file is scored on its test links where it would be scored
             on all, if a scheme is fitted to its training links.
+        cases: The config of each case.
         fitted: The number of links that each such scheme was fitted to, by its name and case.
     """
 
     def __init__(self, config: EvaluateConfig) -> None:
         self.config, self.device = config, choose_device(config.device)
-        self.schemes, self.systems = plan.chosen_schemes(config), plan.chosen_systems(config)
+        self.schemes, self.cases = plan.chosen_schemes(config), chosen_cases(config)
+        self.systems = {case: plan.chosen_system(own) for case, own in self.cases.items()}
         self.metrics, dtype = plan.chosen_metrics(config), choose_dtype(config.precision)
         self.channels = {
-            case: Channels(plan.chosen_channel(config, case), system, dtype)
+            case: Channels(self.cases[case].channel, system, dtype)
             for case, system in self.systems.items()
         }
         self._check()
-        self._scorers = {
-            case: Scorer(system, self.metrics, config.streams)
+        self.scorers = {
+            case: Scorer(
+                system,
+                self.metrics,
+                config.streams,
+                self.cases[case].score_after,
+                case_overhead(config, case),
+            )
             for case, system in self.systems.items()
         }
         self.fitted: dict[tuple[str, str], int] = {}
@@ -78,7 +87,7 @@ class Simulation:
 
     def batches(self, point: Point) -> range:
         """The first trial of each of its batches."""
-        return range(0, self.trials(point), self._batch_size(point.case))
+        return range(0, self.trials(point), self.batch_size(point.case))
 
     def dry_run(self, points: Sequence[Point]) -> None:
         """Tries each scheme, case and count on one cell, so that a mistake shows at once."""
@@ -90,40 +99,62 @@ class Simulation:
 
     def run(self, point: Point, start: int) -> Scores:
         """The scores of the batch that begins at trial `start`, on the CPU in double precision."""
-        return self._run(point, start, self._batch_size(point.case))
+        return self._run(point, start, self.batch_size(point.case))
 
     @torch.no_grad()
     def _run(self, point: Point, start: int, size: int) -> Scores:
-        config = self.config
+        config = self.cases[point.case]
         count = 0 if config.channel.file is not None else int(point.num_paths or 0)
         source = generator_for(config.seed, "evaluation channels", count, start)
         # A whole batch is drawn, so that fewer trials are the first of the same channels.
-        channel = self.channels[point.case].take(start, size, source, count, config.channel.split)
+        channel = self.channels[point.case].take(start, size, source, count, self.split(point.case))
         channel = channel[: self.trials(point) - start].to(self.device)
         noise = generator_for(config.seed, "evaluation noise", count, start, device=self.device)
         # A module of the user's own may draw from the global generator.
         torch.manual_seed(seed_for(config.seed, "evaluation parts", count, start))
         plain = config.channel.file is None and config.channel.model == "paths"
-        _, scores = self._scorers[point.case].score(
-            self._scheme(point), channel, point.snr_db, noise, count if plain else None
+        _, scores = self.scorers[point.case].score(
+            self.scheme(point), channel, point.snr_db, noise, count if plain else None
         )
         return {name: values.to("cpu", torch.float64) for name, values in scores.items()}
 
-    def row(self, point: Point, scores: Scores) -> dict[str, Any]:
-        """The results of a point, from the scores of all its trials."""
-        trials, links = self.trials(point), self._links(point.case)
+    def row(self, point: Point, scores: Scores, links: int | None = None) -> dict[str, Any]:
+        """The results of a point, from the scores of all its trials, which repeat `links` links."""
+        trials, links = self.trials(point), self._links(point.case) if links is None else links
         notes = []
         if trials < self._sweep_trials(point.case):
             notes.append(f"the first {trials} of {self._sweep_trials(point.case)} channels")
         if examples := self.fitted.get((point.estimator, point.case)):
             notes.append(f"fitted to {examples:,} other links")
         repeats = torch.arange(trials, device="cpu") % links if links >= _FEWEST_LINKS else None
-        scheme = self._scheme(point)
-        return self._scorers[point.case].row(point._asdict(), scheme, scores, repeats, notes)
+        scheme = self.scheme(point)
+        row = self.scorers[point.case].row(point._asdict(), scheme, scores, repeats, notes)
+        settings = case_settings(self.config, point.case)
+        return row | ({"settings": settings} if settings else {})
+
+    def scheme(self, point: Point) -> Scheme:
+        """What runs at a point."""
+        config = self.schemes[point.estimator]
+        estimator = self.estimators[point.estimator, point.case]
+        return Scheme(estimator, config.known_count, config.score, config.label)
+
+    def split(self, case: str) -> str:
+        """The links that a case scores. All is cut to the test links if any scheme was fitted."""
+        channel = self.cases[case].channel
+        held_out = self.fitted and channel.file is not None and channel.split == "all"
+        return "test" if held_out else channel.split
+
+    def batch_size(self, case: str) -> int:
+        """`batch_size`, or by default whole cells that fit the memory."""
+        stored, users = self.channels[case].stored, self.systems[case].users
+        size = _DENSE_ENTRIES // stored[0].numel() if isinstance(stored, Tensor) else _BATCH
+        return self.config.batch_size or max(min(size, _BATCH) // users, 1) * users
 
     def _build(self, name: str, case: str) -> nn.Module:
         config, scheme, system = self.config, self.schemes[name], self.systems[case]
         seed = seed_for(config.seed, "scheme") if scheme.seed is None else scheme.seed
+        if "overhead" in scheme.model and (overhead := case_overhead(config, case)):
+            scheme = replace(scheme, model=scheme.model | {"overhead": overhead})
         examples = partial(self._examples, name, case, seed)
         try:
             with warnings.catch_warnings():
@@ -137,7 +168,7 @@ class Simulation:
         return estimator.eval().to(self.device)
 
     def _examples(self, name: str, case: str, seed: int) -> Batch:
-        if self.config.channel.split == "train":
+        if self.cases[case].channel.split == "train":
             raise ValueError(
                 "it is fitted to the file's training links, and so cannot be scored on them; use "
                 "channel.split=test"
@@ -147,39 +178,33 @@ class Simulation:
         self.fitted[name, case] = len(links)
         return links
 
-    def _scheme(self, point: Point) -> Scheme:
-        config = self.schemes[point.estimator]
-        estimator = self.estimators[point.estimator, point.case]
-        return Scheme(estimator, config.known_count, config.score, config.label)
-
     def _links(self, case: str) -> int:
         """The links of a file that are evaluated; 0 for random channels."""
         channels = self.channels[case]
-        return len(channels.links(self.config.channel.split)) if channels.report else 0
+        return len(channels.links(self.split(case))) if channels.report else 0
 
     def _sweep_trials(self, case: str) -> int:
         links = self._links(case) or 1
         return self.config.trials or math.ceil(_TRIALS / links) * links
 
-    def _batch_size(self, case: str) -> int:
-        stored, users = self.channels[case].stored, self.systems[case].users
-        size = _DENSE_ENTRIES // stored[0].numel() if isinstance(stored, Tensor) else _BATCH
-        return self.config.batch_size or max(min(size, _BATCH) // users, 1) * users
-
     def _counts(self, case: str) -> list:
         channels = self.channels[case]
         if channels.uses_num_paths:
             return plan.chosen_counts(self.config)
-        return [channels.mean_paths(self.config.channel.split)]
+        return [channels.mean_paths(self.split(case))]
 
     def _check(self) -> None:
         config = self.config
         for name in ("trials", "batch_size", "workers", "threads"):
             if getattr(config, name) is not None:
                 check_integer(name, getattr(config, name))
-        check_choice("channel.split", config.channel.split, SPLITS)
-        if config.channel.split != "all" and config.channel.file is None:
-            raise ValueError("channel.split needs a channel.file; random channels are always new")
+        sources = [each.channel for each in self.cases.values()]
+        for source in sources:
+            check_choice("channel.split", source.split, SPLITS)
+            if source.split != "all" and source.file is None:
+                raise ValueError(
+                    "channel.split needs a channel.file; random channels are always new"
+                )
         for system in self.systems.values():
             if (config.batch_size or 0) % system.users:
                 raise ValueError(
@@ -187,7 +212,7 @@ class Simulation:
                     f"system.users={system.users}, so that no cell is cut in two"
                 )
         dense = any(isinstance(each.stored, Tensor) for each in self.channels.values())
-        impaired = any(getattr(config.channel, k) != v for k, v in options_of(impair).items())
+        impaired = any(getattr(it, k) != v for it in sources for k, v in options_of(impair).items())
         if dense and "parameters" in self.metrics:
             raise ValueError("metrics=parameters needs paths, which dense channels do not have")
         for name, scheme in self.schemes.items():

@@ -10,6 +10,7 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
+from torchce.study.evaluation.axes import published_rows
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.plan import Point, point_of
 from torchce.study.evaluation.record import (
@@ -32,7 +33,7 @@ from torchce.study.scoring.scores import Scores
 
 def run_sweep(config: EvaluateConfig) -> list[Row]:
     """Evaluates every point, and writes the table, the plots and the curves."""
-    simulation = Simulation(config)
+    simulation, published = Simulation(config), published_rows(config.published)
     record = describe(simulation)
     with claim(config.out, EVALUATION, config.overwrite, partial(holds_record, record)) as folder:
         rows = finished_rows(record, folder)
@@ -49,20 +50,21 @@ def run_sweep(config: EvaluateConfig) -> list[Row]:
                 write_record(record, folder, config.origin)
             rows.append(row)
             write_results(folder / RESULTS, rows)
-        report(rows, folder, simulation.metrics, config.x_axis, config.intervals)
+        report(rows, folder, simulation.metrics, config.x_axis, config.intervals, published)
     return rows
 
 
 def _introduce(simulation: Simulation, folder: Path, left: int) -> None:
-    channel = simulation.config.channel
+    files = [case for case, it in simulation.channels.items() if it.report is not None]
     if (run := simulation.config.run) is not None:
         print(f"The schemes, channels and SNRs are those of {run}, except where others are given")
-    if channel.file is not None:
-        print(*dict.fromkeys(map(str, simulation.channels.values())), sep="\n")
-        print(f"  evaluating channel.split={channel.split}, each link with its own paths")
+    if files:
+        print(*dict.fromkeys(str(simulation.channels[case]) for case in files), sep="\n")
+        split = " and ".join(dict.fromkeys(map(simulation.split, files)))
+        print(f"  evaluating channel.split={split}, each link with its own paths")
         for name in dict.fromkeys(name for name, _ in simulation.fitted):
             print(f"  {name} is fitted to the training links, so no scheme is scored on those")
-        if channel.split != "test" and any(each.checkpoint for each in simulation.schemes.values()):
+        if split != "test" and any(each.checkpoint for each in simulation.schemes.values()):
             print("  if a checkpoint was trained on this file, use channel.split=test")
     for name, scheme in simulation.schemes.items():
         if run is None and scheme.label is None and name in built_in_schemes():

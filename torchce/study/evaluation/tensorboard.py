@@ -7,31 +7,32 @@ from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
+from torchce.study.evaluation.axes import axis_title
 from torchce.study.evaluation.figures import styles
-from torchce.study.evaluation.plots import AXIS_TITLES
 from torchce.study.scoring.quantities import QUANTITIES, STATISTICS, shown_statistics
 from torchce.study.scoring.results import Row
 
-_OTHER = {"snr_db": "num_paths", "num_paths": "snr_db"}
 _GROUPS = {"median": "1_median", "mean": "2_mean"}
 
 
 def write_curves(rows: Sequence[Row], x_axis: str, folder: Path) -> None:
-    """Replaces the curves in `folder`. The step is the SNR or the number of paths."""
+    """Replaces the curves in `folder`. The step is the value on the axis."""
     from torchce.study.runs.events import EventFile  # Slow, and no use to a worker.
 
-    other, rows = _OTHER[x_axis], _along(rows, x_axis)
+    rows = _along(rows, x_axis)
     # Steps are integers.
-    scale = 1 if all(row[x_axis] % 1 == 0 for row in rows) else 1000
+    values = {row[x_axis] for row in rows}
+    scale = 1 if all(value % 1 == 0 for value in values) else 1000
+    while scale < 10**9 and len({round(value * scale) for value in values}) < len(values):
+        scale *= 1000
     section = f"against_{x_axis}" if scale == 1 else f"against_{x_axis}_times_{scale}"
     runs = defaultdict(list)
     for row in rows:
-        runs[row["estimator"], row["case"], row[other]].append(row)
+        runs[row["estimator"], row["case"], _held(row, x_axis)].append(row)
     columns = [each.columns(statistic)[0] for each in QUANTITIES for statistic in STATISTICS]
 
     shutil.rmtree(folder, ignore_errors=True)
-    for number, ((estimator, case, value), curve) in enumerate(runs.items()):
-        parts = (estimator, case, "" if value is None else f"{other}={value:g}")
+    for number, (parts, curve) in enumerate(runs.items()):
         name = re.sub(r"[^\w=,+-]+", "_", ",".join(filter(None, parts)))[:60]
         run = folder / name if not (folder / name).exists() else folder / f"{name},{number}"
         events = EventFile(run)
@@ -46,23 +47,28 @@ def write_cards(rows: Sequence[Row], metrics: Sequence[str], x_axis: str, folder
     from torchce.study.runs.events import EventFile
     from torchce.study.scoring.cards import card
 
-    other, rows, events = _OTHER[x_axis], _along(rows, x_axis), EventFile(folder / "plots")
+    rows, events = _along(rows, x_axis), EventFile(folder / "plots")
     curve_styles = styles(row["estimator"] for row in rows)
     for quantity, statistic in shown_statistics(rows, "nmse", *metrics):
         column = quantity.columns(statistic)[0]
         panels: dict[str, dict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
         for row in rows:
             if row.get(column) is not None:
-                setting = "" if row[other] is None else f"{other}={row[other]:g}"
-                tag = ",".join(filter(None, (quantity.name, row["case"], setting)))
+                tag = ",".join(filter(None, (quantity.name, row["case"], _held(row, x_axis))))
                 panels[tag][row["estimator"]].append(row)
         for tag, panel in panels.items():
             curves = [
                 (name, [row[x_axis] for row in it], [row[column] for row in it], curve_styles[name])
                 for name, it in panel.items()
             ]
-            picture = card(curves, AXIS_TITLES[x_axis], quantity.heading(statistic))
+            picture = card(curves, axis_title(x_axis), quantity.heading(statistic))
             events.figure(f"{_GROUPS[statistic]}/{tag}", picture, 0)
+
+
+def _held(row: Row, x_axis: str) -> str:
+    """What stays the same along a row's curve."""
+    keys = (key for key in ("num_paths", "snr_db") if key != x_axis and row[key] is not None)
+    return ",".join(f"{key}={row[key]:g}" for key in keys)
 
 
 def _along(rows: Sequence[Row], x_axis: str) -> list[Row]:

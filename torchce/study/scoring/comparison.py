@@ -37,13 +37,15 @@ def check_comparable(name: str, estimator: nn.Module, system: System) -> None:
         raise ValueError(f"{name} was made for another system; evaluate it with {overrides}")
 
 
-def caveats(estimator: nn.Module, overhead: int | None, system: System) -> list[str]:
-    """How this estimator's terms differ from the others'."""
-    notes = []
+def caveats(
+    estimator: nn.Module, overhead: int | None, system: System, usual: int | None = None
+) -> list[str]:
+    """How this estimator's terms differ from the others'. `usual` is their overhead."""
+    notes, usual = [], usual or system.overhead
     if differences := system_differences(estimator, system):
         notes.append(f"its own {', '.join(differences.values())}")
-    if overhead not in (None, system.overhead):
-        notes.append(f"{overhead} training symbols, not {system.overhead}")
+    if overhead not in (None, usual):
+        notes.append(f"{overhead} training symbols, not {usual}")
     if isinstance(estimator, OMP) and estimator.subcarriers < system.subcarriers:
         notes.append(f"{estimator.subcarriers} of {system.subcarriers} subcarriers")
     return notes

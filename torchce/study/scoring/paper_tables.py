@@ -12,7 +12,14 @@ from torchce.study.scoring.results import Row, footnotes
 
 TABLES = ("table.md", "table.tex")
 _TITLES = {"case": "Case", "num_paths": "Paths", "snr_db": "SNR (dB)"}
-_AGAINST = {"case": "the case", "num_paths": "the number of paths", "snr_db": "the SNR (dB)"}
+_AGAINST = {
+    "case": "the case",
+    "num_paths": "the number of paths",
+    "snr_db": "the SNR (dB)",
+    "overhead": "the overhead",
+    "speed": "the speed (m/s)",
+    "time_ms": "the time (ms)",
+}
 
 
 def write_tables(
@@ -43,17 +50,18 @@ def _table(
     for row in rows:
         lines[row["estimator"], *(row[key] for key in varied)][row[swept]] = row
 
-    body = []
+    body, with_overhead = [], swept != "overhead"
     for (estimator, *settings), line in lines.items():
         label = next(iter(line.values())).get("label") or estimator
         overheads = [each for each in _values(list(line.values()), "overhead") if each is not None]
-        overhead = Cell(number=" / ".join(map(str, overheads)))
+        overhead = [Cell(number=" / ".join(map(str, overheads)))] if with_overhead else []
         results = [_result(line.get(each, {}), quantity, statistic, intervals) for each in columns]
-        body.append([Cell(text=label), *map(_setting, settings), overhead, *results])
-    header = [Cell(text=each) for each in ("Scheme", *(_TITLES[k] for k in varied), "Overhead")]
+        body.append([Cell(text=label), *map(_setting, settings), *overhead, *results])
+    titles = ["Scheme", *(_TITLES[key] for key in varied), *(["Overhead"] if with_overhead else [])]
+    header = [Cell(text=title) for title in titles]
     fixed = {_TITLES[key]: str(_setting(rows[0][key])) for key in others if key not in varied}
     caption = [
-        f"{quantity.heading(statistic)} against {_AGAINST[swept]}.",
+        f"{quantity.heading(statistic)} against {_AGAINST.get(swept, swept)}.",
         *(f"{title}: {value}." for title, value in fixed.items() if value),
         f"Trials a point: {max(row['trials'] for row in rows):,}.",
         "The overhead is in training symbols.",

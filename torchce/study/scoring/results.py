@@ -13,7 +13,7 @@ FORMAT_VERSION = 1
 RESULTS = "results.csv"
 Row = dict[str, Any]
 
-_TEXT = ("estimator", "case", "label", "note", "panel")
+_TEXT = ("estimator", "case", "label", "note", "panel", "settings", "remark")
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 # A spreadsheet takes these for a formula, a number, a truth value or a date.
 _NOT_TEXT = re.compile(rf"[\W\d]|(true|false)\s*$|({_MONTHS})[a-z]*\W*\d", re.IGNORECASE)
@@ -21,7 +21,9 @@ _NOT_TEXT = re.compile(rf"[\W\d]|(true|false)\s*$|({_MONTHS})[a-z]*\W*\d", re.IG
 
 def write_results(file: Path, rows: Sequence[Row]) -> None:
     """Writes the rows. Text that a spreadsheet would take for something else starts with `'`."""
-    columns = sorted(_columns(rows), key=lambda column: column in ("label", "note"))
+    columns = sorted(
+        _columns(rows), key=lambda column: column in ("label", "note", "settings", "remark")
+    )
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow([*columns, "format_version"])
@@ -44,10 +46,18 @@ def read_results(file: Path) -> list[Row]:
 
 
 def footnotes(rows: Sequence[Row]) -> list[str]:
-    """Each scheme's note as a sentence for a caption, without repeats."""
+    """Each scheme's note as a sentence for a caption, and the remarks, without repeats."""
     noted = [row for row in rows if row.get("note")]
     notes = (f"{row.get('label') or row['estimator']}: {row['note']}." for row in noted)
-    return list(dict.fromkeys(notes))
+    return [*dict.fromkeys(notes), *remarks(rows)]
+
+
+def remarks(rows: Sequence[Row]) -> list[str]:
+    """The sentences on how the rows were scored or where they come from, without repeats."""
+    texts = (row["remark"] for row in rows if row.get("remark"))
+    return list(
+        dict.fromkeys(each for text in texts for each in re.split(r"(?<=\.) (?=[A-Z])", text))
+    )
 
 
 def _columns(rows: Sequence[Row]) -> list[str]:

@@ -9,11 +9,19 @@ import torch
 from torch import Tensor, nn
 
 from torchce.channel.paths import Paths
+from torchce.checks import check_not_negative
 from torchce.estimators.estimate import Estimate
+from torchce.radio.sounding import training_time
 from torchce.study.scoring.comparison import caveats, formula_costs
 from torchce.study.scoring.quantities import summarise
 from torchce.study.scoring.results import Row
-from torchce.study.scoring.scores import Scores, score_bound, score_efficiency, score_estimate
+from torchce.study.scoring.scores import (
+    Scores,
+    moves,
+    score_bound,
+    score_efficiency,
+    score_estimate,
+)
 from torchce.study.settings.channels import Batch, true_count
 from torchce.system import System
 
@@ -43,11 +51,18 @@ class Scorer:
         system: The link.
         metrics: Any of `nmse`, `spectral_efficiency`, `parameters` and `cost`.
         streams: Data streams, for spectral efficiency.
+        after: The seconds from the end of a scheme's training to the time at which it is scored.
+        overhead: The training symbols that all schemes should send, if not the system's.
     """
 
     system: System
     metrics: Sequence[str]
     streams: int
+    after: float = 0.0
+    overhead: int | None = None
+
+    def __post_init__(self) -> None:
+        check_not_negative("score_after", self.after)
 
     def score(
         self,
@@ -56,6 +71,7 @@ class Scorer:
         snr_db: float | Tensor,
         generator: torch.Generator,
         num_paths: int | None = None,
+        **told: Any,
     ) -> tuple[Estimate | None, Scores]:
         """The estimate and its differentiable scores, each `[B]`.
 
@@ -65,11 +81,11 @@ class Scorer:
             snr_db: A number or `[B]`.
             generator: The source of the noise, on the links' device.
             num_paths: The count of every link, where they share one.
+            **told: Further arguments of the scheme's call.
         """
         system, streams = self.system, self.streams
         if scheme.score == "perfect":
-            return None, score_efficiency(channel, channel, system, snr_db, streams)
-        told = {}
+            return None, score_efficiency(channel, channel, system, snr_db, streams, self.after)
         if scheme.known_count:
             told["num_paths"] = true_count(channel, system) if num_paths is None else num_paths
         began = self._clock(generator.device)
@@ -80,12 +96,23 @@ class Scorer:
                 f"{type(scheme.estimator).__name__} returned a {type(estimate).__name__}, but a "
                 "scheme returns an object with .channel, such as Estimate.from_air(air, channel)"
             )
+        in_time = system.hardware.drifts or moves(channel) or moves(estimate.channel)
+        at = self._training_time(scheme.estimator, estimate) + self.after if in_time else 0.0
+        when = (
+            {
+                "scored_at": torch.full(
+                    (len(channel),), at, dtype=torch.float64, device=generator.device
+                )
+            }
+            if in_time
+            else {}
+        )
         if scheme.score == "bound":
             assert isinstance(channel, Paths)
-            return estimate, score_bound(estimate, channel, system, snr_db, self.metrics)
-        scores = score_estimate(estimate, channel, system, snr_db, self.metrics)
+            return estimate, score_bound(estimate, channel, system, snr_db, self.metrics, at) | when
+        scores = score_estimate(estimate, channel, system, snr_db, self.metrics, at) | when
         if "spectral_efficiency" in self.metrics:
-            scores |= score_efficiency(estimate.channel, channel, system, snr_db, streams)
+            scores |= score_efficiency(estimate.channel, channel, system, snr_db, streams, at)
         if "cost" in self.metrics:
             scores["seconds"] = torch.full((len(channel),), seconds, device=generator.device)
         return estimate, scores
@@ -116,8 +143,28 @@ class Scorer:
         row |= summarise(scores, groups)
         if "cost" in self.metrics and scheme.score == "estimate" and point["num_paths"]:
             row |= formula_costs(scheme.estimator, round(point["num_paths"]))
-        notes = [*caveats(scheme.estimator, row.get("overhead"), self.system), *notes]
+        notes = [
+            *caveats(scheme.estimator, row.get("overhead"), self.system, self.overhead),
+            *notes,
+        ]
+        if "scored_at" in scores:
+            row |= {"scored_at": float(scores["scored_at"].max()), "remark": self._remark()}
         return row | {"label": scheme.label or point["estimator"], "note": "; ".join(notes)}
+
+    def _training_time(self, estimator: nn.Module, estimate: Estimate) -> float:
+        """By the air's clock, or else by the symbols that the scheme says it sends."""
+        own = getattr(estimator, "system", None)
+        system = own if isinstance(own, System) else self.system
+        if soundings := getattr(estimate, "soundings", ()):
+            return training_time(soundings, system)
+        return (getattr(estimator, "overhead", None) or system.overhead) * system.symbol_time
+
+    def _remark(self) -> str:
+        when = f"{1e3 * self.after:g} ms after" if self.after else "at"
+        remark = f"Where a link changes, each scheme is scored {when} the end of its training."
+        if self.system.hardware.drifts:
+            remark += " Where oscillators drift, one common phase is forgiven for each link."
+        return remark
 
     def _clock(self, device: torch.device) -> float:
         if device.type == "cuda" and "cost" in self.metrics:

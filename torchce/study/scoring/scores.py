@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,10 +29,11 @@ def score_estimate(
     system: System,
     snr_db: float | Tensor,
     metrics: Sequence[str],
+    time: float = 0.0,
 ) -> Scores:
-    """NMSE and the count, and the errors of the parameters and received SNRs if asked for."""
+    """NMSE at `time` and the count, and the parameters' errors and received SNRs if asked for."""
     found = estimate.channel
-    scores = {"nmse": nmse(found, channel, system)}
+    scores = {"nmse": nmse(found, channel, system, time=time, common_phase=system.hardware.drifts)}
     count = getattr(estimate, "num_paths", None)
     if count is not None and isinstance(found, Factored):
         scores["paths_found"] = count
@@ -52,10 +54,16 @@ def score_estimate(
 
 
 def score_bound(
-    estimate: Estimate, paths: Paths, system: System, snr_db: float | Tensor, metrics: Sequence[str]
+    estimate: Estimate,
+    paths: Paths,
+    system: System,
+    snr_db: float | Tensor,
+    metrics: Sequence[str],
+    time: float = 0.0,
 ) -> Scores:
     """The same errors by the joint Cramér-Rao bound of the training that `estimate` sent."""
-    bound = cramer_rao_bound(paths, getattr(estimate, "soundings", ()), system, snr_db)
+    soundings = getattr(estimate, "soundings", ())
+    bound = cramer_rao_bound(paths, soundings, system, snr_db)
     if "parameters" not in metrics:
         return {"nmse": bound.nmse}
     return {"nmse": bound.nmse} | _per_path(
@@ -64,14 +72,30 @@ def score_bound(
 
 
 def score_efficiency(
-    found: Channel, channel: Batch, system: System, snr_db: float | Tensor, streams: int
+    found: Channel,
+    channel: Batch,
+    system: System,
+    snr_db: float | Tensor,
+    streams: int,
+    time: float = 0.0,
 ) -> Scores:
     """Spectral efficiency, and how far it falls short of perfect knowledge on the same link."""
-    best = spectral_efficiency(channel, channel, system, snr_db, streams)
+    true = _at(channel, time)
+    best = spectral_efficiency(true, true, system, snr_db, streams)
     if found is channel:
         return {"spectral_efficiency": best}
-    rate = spectral_efficiency(found, channel, system, snr_db, streams)
+    rate = spectral_efficiency(_at(found, time), true, system, snr_db, streams)
     return {"spectral_efficiency": rate, "spectral_efficiency_loss": best - rate}
+
+
+def moves(channel: Channel) -> bool:
+    """Whether a channel has Doppler shifts."""
+    paths = channel.paths if isinstance(channel, ImpairedPaths) else channel
+    return isinstance(paths, Paths) and paths.doppler is not None
+
+
+def _at(channel: Any, time: float) -> Channel:
+    return channel.at(time) if moves(channel) else channel
 
 
 def _mean_snr(

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from torchce.study.scoring.quantities import QUANTITIES, Quantity
-from torchce.study.scoring.results import Row
+from torchce.study.scoring.results import Row, remarks
 
 _PLAIN = {
     "parameters": ("count_exact",),
@@ -24,7 +24,7 @@ def results_table(rows: Sequence[Row], metrics: Sequence[str]) -> str:
     shown = []
     for row in rows:
         line = {key: row[key] for key in ("estimator", "case", "num_paths", "snr_db", "trials")}
-        line["overhead"] = row.get("overhead")
+        line |= {"trials": row["trials"] or None, "overhead": row.get("overhead")}
         for quantity in (each for each in QUANTITIES if each.metric in metrics):
             for statistic in ("mean", "median") if quantity.unit else ("mean",):
                 line[quantity.columns(statistic)[0]] = _cell(row, quantity, statistic)
@@ -34,7 +34,7 @@ def results_table(rows: Sequence[Row], metrics: Sequence[str]) -> str:
     notes = dict.fromkeys(f"{row['estimator']}: {row['note']}" for row in rows if row.get("note"))
     brackets = any("[" in str(cell) for line in shown for cell in list(line.values())[2:])
     legend = ["[ ] is the 95% confidence interval"] if brackets else []
-    return "\n".join([table(shown), *legend, *notes])
+    return "\n".join([table(shown), *legend, *notes, *remarks(rows)])
 
 
 def table(rows: Sequence[Row]) -> str:

@@ -89,7 +89,7 @@ class Channels:
         drawn = self._links[links[chosen]]
         if self._config.turn_arrays and isinstance(drawn, Paths):
             drawn = replace(drawn, ud=_turned(drawn.ud, generator), bs=_turned(drawn.bs, generator))
-        return self._impaired(drawn, generator)
+        return self.impaired(drawn, generator)
 
     def take(
         self,
@@ -103,14 +103,14 @@ class Channels:
         if self.report is not None:
             links = self.links(split)
             turn = torch.arange(start, start + count, device="cpu") % len(links)
-            return self._impaired(self._links[links[turn]], generator)
+            return self.impaired(self._links[links[turn]], generator)
         sample = _MODELS[self._config.model]
         options = self._options(sample) | {"generator": generator, "dtype": self._dtype}
         if self.uses_num_paths:
-            return self._impaired(sample(self._system, count, num_paths, **options), generator)
+            return self.impaired(sample(self._system, count, num_paths, **options), generator)
         # A command line gives the element 38.901 as a number.
         options |= {name: str(options[name]) for name in ("bs_element", "ud_element")}
-        return self._impaired(sample(self._system, count, self._config.cdl, **options), generator)
+        return self.impaired(sample(self._system, count, self._config.cdl, **options), generator)
 
     def links(self, split: str) -> Tensor:
         """`splits[split]`, which must not be empty."""
@@ -138,7 +138,8 @@ class Channels:
         """Whether `num_paths` decides what is drawn; a file and the CDL models have their own."""
         return self.report is None and self._config.model != "cdl"
 
-    def _impaired(self, channel: Paths | Tensor, generator: torch.Generator) -> Batch:
+    def impaired(self, channel: Paths | Tensor, generator: torch.Generator) -> Batch:
+        """The channel with the squint and the antenna errors that `channel.*` asks for."""
         options = self._options(impair)
         if isinstance(channel, Tensor) or options == options_of(impair):
             return channel

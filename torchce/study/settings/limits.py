@@ -36,7 +36,7 @@ def check_sizes(config: CommandConfig) -> None:
     paths = 1 if config.channel.file else _largest(settings["num_paths"])
     if config.channel.model == "clusters":
         paths *= _largest(config.channel.rays)
-    system = build_system(config.system, hardware={"impairments": []})  # No code is loaded yet.
+    system = build_system(config.system, own_code=False)
     entries, source = max(_entries_of_a_link(system, paths))
     for split in ("", "validation.", "test."):
         key = f"{split}batch_size"

@@ -114,6 +114,8 @@ class CommandConfig:
     Attributes:
         system: The link.
         channel: Where channels come from.
+        score_after: On a link that moves, the seconds from the end of a scheme's training to the
+            time at which it is scored.
         seed: Seeds channels and noise.
         device: `"auto"` is CUDA where there is one; else `"cpu"`, `"cuda"` or `"cuda:1"`.
         precision: `"single"` or `"double"`.
@@ -123,6 +125,7 @@ class CommandConfig:
 
     system: SystemConfig = field(default_factory=SystemConfig)
     channel: ChannelConfig = field(default_factory=ChannelConfig)
+    score_after: float = 0.0
     seed: int = 0
     device: str = "auto"
     precision: str = "single"
@@ -130,16 +133,12 @@ class CommandConfig:
     overwrite: bool = False
 
 
-def build_system(config: SystemConfig, **changes: Any) -> System:
-    """The `System` of a config's `system.*`, after `changes` to its keys and its hardware's."""
+def build_system(config: SystemConfig, *, own_code: bool = True) -> System:
+    """The `System` of a config's `system.*`. Without `own_code` it has no user's impairments."""
     settings = asdict(config)
-    hardware = changes.pop("hardware", {})
-    if not isinstance(hardware, dict):
-        raise ValueError(f"hardware must be a mapping such as {{cfo: 3e3}}, got {hardware!r}")
-    hardware = settings["hardware"] | hardware
-    own = hardware["impairments"]
-    hardware["impairments"] = [_impairment(it) for it in (own if isinstance(own, list) else [own])]
-    return System(**settings | changes | {"hardware": hardware})
+    own = settings["hardware"]["impairments"] if own_code else []
+    built = [_impairment(each) for each in (own if isinstance(own, list) else [own])]
+    return System(**settings | {"hardware": settings["hardware"] | {"impairments": built}})
 
 
 def _impairment(config: Any) -> Callable:

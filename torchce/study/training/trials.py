@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from torchce.estimators.estimate import Estimate
 from torchce.metrics.nmse import nmse
-from torchce.radio.sounding import Sounding
+from torchce.radio.sounding import Sounding, training_time
 from torchce.study.command import choose_dtype
 from torchce.study.scoring.scorer import Scheme, Scorer
 from torchce.study.settings.channels import Batch, Channels
@@ -26,6 +26,7 @@ _SCORES = (
     "nmse",
     "paths_found",
     "overhead",
+    "scored_at",
     "spectral_efficiency",
     "spectral_efficiency_loss",
 )
@@ -53,7 +54,7 @@ class Trials:
         self.config, self.system = config, system
         self.channels = Channels(config.channel, system, choose_dtype(config.precision))
         metrics = ["nmse", config.loss] if config.loss == "spectral_efficiency" else ["nmse"]
-        self.scorer = Scorer(system, metrics, config.streams)
+        self.scorer = Scorer(system, metrics, config.streams, config.score_after)
         # An empty split or a wrong count should show before any training.
         for split in ("train", "validation", "test"):
             self.channels.take(0, 1, generator_for(config.seed), config.num_paths, split)
@@ -135,7 +136,9 @@ class Trials:
             return _decibels(residual_share(estimate, self.system))
         if kind == "both_rounds" and hasattr(estimate, "first_round"):
             # The final error hardly depends on the first round's beams, once they find a path.
-            first = nmse(estimate.first_round, channel, self.system)
+            system, end = self.system, training_time(estimate.soundings[:1], self.system)
+            drifts = system.hardware.drifts
+            first = nmse(estimate.first_round, channel, system, time=end, common_phase=drifts)
             return (_decibels(first) + _decibels(scores["nmse"])) / 2
         return _decibels(scores["nmse"])
 
