@@ -48,7 +48,9 @@ def gradient(scheme, value):
     return found
 
 
-def test_torch_func_and_autocast_give_the_gradient_of_backward(scheme, paths):
+def test_torch_func_gives_the_gradient_of_backward(scheme, paths):
+    scheme, paths = scheme.double(), paths.to(torch.complex128)
+
     def functional(weights):
         return loss(
             lambda *call: torch.func.functional_call(scheme, weights, call), paths, seeded()
@@ -57,7 +59,11 @@ def test_torch_func_and_autocast_give_the_gradient_of_backward(scheme, paths):
     plain = gradient(scheme, loss(scheme, paths, seeded()))
     for transform in (torch.func.grad, torch.func.jacrev):
         found = transform(functional)(dict(scheme.named_parameters()))
-        torch.testing.assert_close(found, plain, rtol=1e-3, atol=1e-5)
+        torch.testing.assert_close(found, plain, rtol=1e-6, atol=1e-8)
+
+
+def test_autocast_leaves_the_gradient_as_it_is(scheme, paths):
+    plain = gradient(scheme, loss(scheme, paths, seeded()))
     with torch.autocast("cpu"):
         value = loss(scheme, paths, seeded())
     torch.testing.assert_close(gradient(scheme, value), plain, rtol=0, atol=0)

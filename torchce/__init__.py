@@ -19,6 +19,7 @@ from torchce.estimators.export import export_design
 from torchce.estimators.linear import LMMSE, LeastSquares
 from torchce.estimators.nomp import NOMP
 from torchce.estimators.omp import OMP, SWOMP
+from torchce.estimators.tracker import Tracker
 from torchce.hardware import Hardware
 from torchce.metrics.bound import cramer_rao_bound
 from torchce.metrics.efficiency import spectral_efficiency
@@ -55,6 +56,7 @@ __all__ = [
     "PhaseShifterNetwork",
     "Sounding",
     "System",
+    "Tracker",
     "UnitaryESPRIT",
     "UplinkESPRIT",
     "convert_dense",

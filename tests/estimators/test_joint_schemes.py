@@ -93,7 +93,7 @@ def test_what_the_ud_sends_follows_from_the_counted_bits(rng):
     probes=st.integers(0, 7),
 )
 def test_a_plan_arrives_within_half_a_cell_in_at_most_96_bits(array, share, probes):
-    code = PlanCode(System(ud_array=array).ud)
+    code = PlanCode(System(ud_array=array))
     paths = round(share * code.max_paths)
     probes = max(min(probes, code.max_fine_targets - paths), 0)
     seeded = torch.Generator().manual_seed(paths)
@@ -101,7 +101,7 @@ def test_a_plan_arrives_within_half_a_cell_in_at_most_96_bits(array, share, prob
     message, sent = code.encode(Plan(torch.tensor([paths]), torch.tensor([probes]), steps))
     plan, cell = code.decode(message & sent, torch.float64)
     assert message.shape == (1, 96) and (int(plan.paths), int(plan.probes)) == (paths, probes)
-    error = wrap(plan.steps[:, : paths + probes] - steps[:, : paths + probes])
+    error = wrap(plan.waves[:, : paths + probes] - steps[:, : paths + probes])
     assert (error.abs() <= cell / 2 + 1e-12).all()
 
 

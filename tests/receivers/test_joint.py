@@ -6,7 +6,9 @@ import torch
 
 import torchce
 from torchce import Air, JointReceiver, Paths, Sounding, nmse, sample_paths
-from torchce.receivers.joint.model import Measurements, to_taps
+from torchce.channel.steering import phasor
+from torchce.receivers.joint.measurements import Measurements
+from torchce.receivers.joint.model import to_taps
 from torchce.receivers.joint.scan import Scan
 
 
@@ -41,23 +43,9 @@ def test_an_atom_is_the_sounding_of_a_dense_path(small, paths, first):
     measured = Measurements.whitened(
         system, [air.soundings[i] for i in order], [air.samples[i] for i in order], air.noise_power
     )
-    frequencies = measured.to_frequencies(paths)
-    unit = measured.to_paths(torch.ones_like(paths.gain), frequencies, paths.mask)
-    space, tones = measured.atoms(frequencies)
-    rebuilt = (space * (paths.gain / unit.gain)[..., None]).mT @ tones
-    torch.testing.assert_close(rebuilt, measured.samples)
-
-
-def test_the_derivatives_are_finite_differences(small, paths):
-    air = sounded(small, paths, 0.0)
-    measured = Measurements.whitened(small, air.soundings, air.samples, air.noise_power)
-    frequencies = measured.to_frequencies(paths)
-    space, tones = measured.derivatives(frequencies)
-    for axis, size in enumerate(measured.sizes):
-        step = 1e-6 * 2 * math.pi / size * torch.eye(5, dtype=torch.float64)[axis]
-        up, down = (measured.atoms(frequencies + sign * step)[axis == 4] for sign in (1, -1))
-        expected = tones[:, 1] if axis == 4 else space[:, axis + 1]
-        torch.testing.assert_close((up - down) / 2e-6, expected, rtol=1e-6, atol=1e-6)
+    parameters = measured.signal.parameters_of(paths)
+    gain = paths.gain * phasor(-measured.signal.at_origin(parameters)[0]) / measured.unit[:, None]
+    assert measured.model.atoms(parameters).subtracted_from(measured.samples, gain).norm() < 1e-10
 
 
 def test_the_taps_keep_noise_white_and_nearly_all_of_a_path():
@@ -73,11 +61,11 @@ def test_a_scan_finds_the_best_atom_of_a_dense_search(small, paths):
     air = sounded(small, paths[:1], -5.0, each_link=True)
     measured = Measurements.whitened(small, air.soundings, air.samples, air.noise_power)
     (best,) = Scan(1, 1, 2, 0).find_peaks(measured, measured.samples)[0]
-    axes = [2 * math.pi * torch.fft.fftfreq(2 * n, dtype=best.dtype) for n in measured.sizes[:4]]
+    sizes = (*small.ud_array, *small.bs_array)
+    axes = [2 * math.pi * torch.fft.fftfreq(2 * n, dtype=best.dtype) for n in sizes]
     grid = torch.cartesian_prod(*axes, best[4:])
-    space, tones = measured.atoms(grid[None])
-    match = ((space.conj() @ measured.samples) * tones.conj()).sum(-1)
-    score = match.abs().square() / space.abs().square().sum(-1)
+    atoms = measured.model.atoms(grid[None, :, None])
+    score = atoms.match(measured.samples).abs().square() / atoms.gram()[..., 0].real
     torch.testing.assert_close(best, grid[score.argmax()])
 
 

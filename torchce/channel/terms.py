@@ -103,10 +103,10 @@ def wavefront(end: End, spherical: bool, like: Tensor) -> Term:
     return SphericalWave(plane, radius_squared, (*plane.resolution, 2 / end.radius**2))
 
 
-def ramp(positions: Tensor, first: float, last: float, step: float = 1.0) -> LinearPhase:
+def ramp(positions: Tensor, first: float, last: float, like: Tensor) -> LinearPhase:
     """A phase that grows along `positions`, of which those from `first` to `last` are sounded."""
-    centred = positions - (first + last) / 2
-    return LinearPhase(centred[None], (2 * math.pi / (last - first + step),))
+    centred = (positions - (first + last) / 2).to(like)
+    return LinearPhase(centred[None], (2 * math.pi / (last - first + 1),))
 
 
 def constant(size: int, like: Tensor) -> LinearPhase:

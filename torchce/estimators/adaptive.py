@@ -1,15 +1,14 @@
 """The adaptive loop: a round that searches, a message, and a round that focuses."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchce.channel.factors import Channel
-from torchce.channel.paths import Paths
-from torchce.channel.steering import direction_to_steps
+from torchce.channel.paths import Paths, map_paths
 from torchce.checks import check_integer, check_positive
 from torchce.estimators.estimate import Estimate
 from torchce.radio import focus
@@ -119,7 +118,9 @@ class AdaptiveEstimator(Part):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.receiver = JointReceiver(system, max_paths=max_paths, threshold=threshold, delays=2)
+        self.receiver = JointReceiver(
+            system, max_paths=max_paths, threshold=threshold, delays=2, synchronised=True
+        )
         self.system, self.learnable = system, bool(learnable)
         self.max_paths, self.threshold = self.receiver.max_paths, self.receiver.threshold
         self.seed = check_integer("seed", seed, 0, 2**60)
@@ -147,11 +148,17 @@ class AdaptiveEstimator(Part):
         )
         self.spare_beams = RandomBeams(system, self._symbols, uplink=True, seed=2 * self.seed + 1)
         self.first_receiver = JointReceiver(
-            system, max_paths=min(self.max_paths, _RICH), threshold=threshold, delays=7
+            system,
+            max_paths=min(self.max_paths, _RICH),
+            threshold=threshold,
+            delays=7,
+            synchronised=True,
         )
+        # On a rich link, the first round is meant to stop at its cap.
+        self.first_receiver.warns = False
         # The logarithm of the offset at the UD and at the BS.
         hold(self, "offsets", torch.full((2,), math.log(_OFFSET), device="cpu"), learnable)
-        self._code = PlanCode(system.ud)
+        self._code = PlanCode(system)
 
     def forward(
         self,
@@ -177,10 +184,12 @@ class AdaptiveEstimator(Part):
         decision = self._decide(found)
         message = air.feed_back(*self._code.encode(decision.plan))
         air.uplink(self._ud_block(message, air.draw.dtype), self._bs_combiner(decision))
-        paths = self.receiver(
+        final = self.receiver.search(
             air.samples, air.noise_power, air.soundings, num_paths, decision.known
         )
-        return AdaptiveEstimate.from_air(air, paths, first_round=found.paths, message=message)
+        return AdaptiveEstimate.from_air(
+            air, final.paths, failed=final.failed, first_round=found.paths, message=message
+        )
 
     @torch.no_grad()
     def _decide(self, found: SearchResult) -> _Decision:
@@ -196,7 +205,7 @@ class AdaptiveEstimator(Part):
         # A rich link's first fit holds too many false paths to be a good start.
         known = _targets(found, count * mostly, probes)
         leaning = known.mask & ~explained[:, None]
-        plan = Plan(paths, probes, direction_to_steps(known.ud, self.system.ud))
+        plan = Plan(paths, probes, focus.waves_of(known, self.system)[0])
         return _Decision(plan, known, leaning)
 
     def _ud_block(self, message: Tensor, dtype: torch.dtype) -> Tensor:
@@ -206,22 +215,22 @@ class AdaptiveEstimator(Part):
         schedule = focus.make_schedule(plan, self._symbols, ud, system)
         # A path may lie anywhere in its cell, so wide cells get wide circles.
         radius = torch.maximum(_radius(self.offsets[0].to(cell), ud), cell / 3)
-        beams = focus.offset_beams(ud, system.phase_bits, plan.steps, schedule, radius)
+        beams = focus.offset_beams(ud, system.phase_bits, plan.waves, schedule, radius)
         random = self.spare_beams.precoder().to(beams)
         return focus.one_beam_per_target(beams, schedule).where(schedule.focused[..., None], random)
 
     def _bs_combiner(self, decision: _Decision) -> Tensor:
         """How the BS listens in the second round."""
         system, bs, bits = self.system, self.system.bs, self.system.phase_bits
-        steps = direction_to_steps(decision.known.bs, bs)
+        _, waves = focus.waves_of(decision.known, system)
         schedule = focus.make_schedule(decision.plan, self._symbols, bs, system)
         beams = focus.offset_beams(
-            bs, bits, steps, schedule, _radius(self.offsets[1].to(steps), bs)
+            bs, bits, waves, schedule, _radius(self.offsets[1].to(waves), bs)
         )
         if schedule.focused.all():
             return beams
         random = self.spare_beams.combiner().to(beams)
-        leaning = focus.leaning_beams(bs, bits, steps, decision.leaning, random)
+        leaning = focus.leaning_beams(bs, bits, waves, decision.leaning, random)
         return beams.where(schedule.focused[..., None], leaning)
 
 
@@ -244,8 +253,5 @@ def _targets(found: SearchResult, num_paths: Tensor, num_probes: Tensor) -> Path
     probe = (position - num_paths[:, None]).clamp(0, candidates.mask.shape[1] - 1)
     chosen = torch.where(position < num_paths[:, None], path, width + probe)
 
-    gain, delay, ud, bs = (
-        torch.cat([getattr(paths, name), getattr(candidates, name)], 1)[link, chosen]
-        for name in ("gain", "delay", "ud", "bs")
-    )
-    return Paths(gain, delay, ud, bs, position < total[:, None])
+    targets = map_paths(lambda *both: torch.cat(both, 1)[link, chosen], paths, candidates)
+    return replace(targets, mask=position < total[:, None])

@@ -96,7 +96,7 @@ class CalibratedNOMP(NOMP):
         as_ideal = replace(
             sent, block=bs[:, None] * sent.block, combiner=ud.conj()[:, None] * sent.combiner
         )
-        paths = self.receiver(samples, air.noise_power, as_ideal, num_paths)
-        links = len(paths)
-        impaired = ImpairedPaths(paths, ud.expand(links, -1), bs.expand(links, -1))
-        return Estimate.from_air(air, impaired)
+        found = self.receiver.search(samples, air.noise_power, as_ideal, num_paths)
+        links = len(samples)
+        impaired = ImpairedPaths(found.paths, ud.expand(links, -1), bs.expand(links, -1))
+        return Estimate.from_air(air, impaired, failed=found.failed)

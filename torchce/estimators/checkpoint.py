@@ -17,6 +17,7 @@ from torchce.estimators.design import Design
 from torchce.estimators.linear import LMMSE, LeastSquares, stored_covariance
 from torchce.estimators.nomp import NOMP
 from torchce.estimators.omp import OMP, SWOMP
+from torchce.estimators.tracker import Tracker
 from torchce.saving import new_file
 from torchce.system import System, settings_of
 
@@ -30,6 +31,7 @@ _BUILT_IN: dict[str, type[nn.Module]] = {
     "nomp": NOMP,
     "calibrated_nomp": CalibratedNOMP,
     "adaptive": AdaptiveEstimator,
+    "tracker": Tracker,
     "ls": LeastSquares,
     "lmmse": LMMSE,
 }

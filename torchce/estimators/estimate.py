@@ -22,6 +22,8 @@ class Estimate:
         soundings: What was radiated and how it was combined, round by round.
         samples: What each of those rounds received, `[B, K, slots, streams, symbols]`.
         feedback_bits: The bits that crossed from one end to the other, `[B]`.
+        failed: Whether each link's fit left far more than the noise or stopped at `max_paths`,
+            `[B]`; `None` for a scheme that does not check.
 
     Examples:
         >>> import torch, torchce
@@ -39,6 +41,7 @@ class Estimate:
     soundings: tuple[Sounding, ...]
     samples: tuple[Tensor, ...] = field(default=(), kw_only=True)
     feedback_bits: Tensor | None = field(default=None, kw_only=True)
+    failed: Tensor | None = field(default=None, kw_only=True)
 
     @classmethod
     def from_air(cls, air: Air, channel: Channel, **fields: Any) -> Self:

@@ -2,27 +2,28 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchce.channel.paths import Paths
-from torchce.channel.pilot_grid import on_pilots
-from torchce.channel.steering import array_response, as_seen, direction_to_angles, vandermonde
-from torchce.checks import check_finite, check_shape
+from torchce.channel.signal_model import SignalModel
+from torchce.channel.steering import as_seen, direction_to_angles, on_both_axes, phasor
+from torchce.checks import check_boolean, check_finite, check_number, check_shape
 from torchce.draw import Draw
 from torchce.linalg.regularised import identity_like, invert
+from torchce.metrics.information import channel_metric, fisher_information
 from torchce.radio.propagation import noise_power_at
-from torchce.radio.sounding import Sounding, whitener
+from torchce.radio.sounding import Sounding, symbol_times
 from torchce.system import End, System, check_system
 
-# A path's unknowns: its gain along and across itself, the phase step of its delay, and
-# `(mu, nu)` at the UD and at the BS.
-_UNKNOWNS = 7
+# What the bound states of a path: its gain along and across itself, its delay, and `(mu, nu)` at
+# the UD and at the BS.
 _GAIN, _DELAY, _UD, _BS = slice(0, 2), 2, slice(3, 5), slice(5, 7)
 # Information under this share of the total is rounding.
 _RESOLUTION = 1e-14
+_SQUINT_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,13 @@ class Bound:
 
 
 def cramer_rao_bound(
-    paths: Paths, soundings: Sequence[Sounding], system: System, snr_db: float | Tensor
+    paths: Paths,
+    soundings: Sequence[Sounding],
+    system: System,
+    snr_db: float | Tensor,
+    *,
+    time: float = 0.0,
+    common_phase: bool = False,
 ) -> Bound:
     """The bound for a receiver that has the samples of all `soundings`.
 
@@ -62,11 +69,17 @@ def cramer_rao_bound(
     derivative of the channel, the bound on NMSE is `trace(Re(G^H G) J^-1) / |H|^2`. It stays finite
     for coincident paths, whose sum is still identifiable, and is 0 for a link with no path.
 
+    The unknowns are those of the joint receiver: ranges and Doppler shifts too, where the paths
+    have them or the system expects them, and a phase for each symbol under phase noise. The radios'
+    distortion counts as Gaussian noise.
+
     Args:
         paths: The true channels.
         soundings: The training, such as an estimate's `.soundings`.
         system: The link.
         snr_db: A number, or `[B]`.
+        time: When the channel is scored, in seconds from the first symbol.
+        common_phase: Whether NMSE forgives one phase for each link.
 
     Returns:
         The least mean square errors: `nmse [B]`, and for each path `gain`, `delay`, `ud`, `bs`,
@@ -88,34 +101,39 @@ def cramer_rao_bound(
     soundings = [soundings] if isinstance(soundings, Sounding) else list(soundings)
     if not soundings or not all(isinstance(each, Sounding) for each in soundings):
         raise TypeError("soundings must hold at least one Sounding; pass an estimate's .soundings")
+    time = check_number("time", time)
+    check_boolean("common_phase", common_phase)
     real, paths = paths.dtype.to_real(), paths.to(torch.complex128).cleared()
     noise_power = noise_power_at(snr_db, Draw(len(paths), paths.dtype, paths.gain.device))
+    soundings = [_checked(each, paths, system) for each in soundings]
 
-    ud, bs, spectrum = _derivatives(paths, system)
-    metric = (_gram(spectrum) * _gram(ud) * _gram(bs)).real
-    covariance, singular = _invert(_information(ud, bs, spectrum, soundings, system), metric)
+    if not paths.gain.shape[1]:
+        none, pairs = paths.delay.to(real), paths.ud.to(real)
+        return Bound(none.sum(1), none, none, pairs, pairs, pairs, pairs)
 
-    size = paths.gain.abs()
-    energy = (size[:, None] @ metric[:, ::_UNKNOWNS, ::_UNKNOWNS] @ size[..., None])[:, 0, 0]
-    error = noise_power * (metric * covariance).sum((1, 2))
-    nmse = error / energy.where(energy > 0, 1) * (energy > 0)
-
-    shape = (paths.gain.shape[1], _UNKNOWNS)
-    own = covariance.unflatten(2, shape).unflatten(1, shape).diagonal(dim1=1, dim2=3)
-    own, singular = (
-        own.permute(0, 3, 1, 2) * noise_power[:, None, None, None],
-        singular.unflatten(1, shape),
+    times = torch.cat([each.flatten() for each in symbol_times(soundings, system)])
+    signal = SignalModel.of(system, times, paths.delay, _SQUINT_TOLERANCE, paths)
+    parameters = signal.parameters_of(paths)
+    gain = paths.gain * phasor(-signal.at_origin(parameters)[0])
+    information, noise_power = fisher_information(signal, gain, parameters, soundings, noise_power)
+    metric = channel_metric(signal, gain, parameters, time)
+    exists = paths.mask.repeat(1, 2 + signal.size)
+    information, metric = (
+        it * (exists[:, :, None] & exists[:, None]) for it in (information, metric)
     )
-    gain = own[..., 0, 0] + own[..., 1, 1]  # Along and across itself.
-    # The derivatives were taken at unit gain.
-    own = own / size.square().where(size > 0, 1)[..., None, None]
-    # Gain and delay always exist, but a direction only along an axis of several antennas.
-    exists = singular.new_tensor([True] * 3 + [n > 1 for n in (*system.ud_array, *system.bs_array)])
-    own = own.where(exists[:, None] & exists, 0)
-    variance, unidentifiable = (
-        own.diagonal(dim1=2, dim2=3),
-        (singular | (size == 0)[..., None]) & exists,
-    )
+    covariance, singular = _invert(information, metric)
+    covariance = covariance * noise_power[:, None, None]
+    nmse = _nmse(covariance, metric, paths.gain.abs(), common_phase)
+
+    shape = (2 + signal.size, paths.gain.shape[1])
+    own = covariance.unflatten(2, shape).unflatten(1, shape).diagonal(dim1=2, dim2=4).movedim(3, 1)
+    stated = _stated_by_unknowns(signal, parameters, paths.gain.abs())
+    own, seen = stated @ own @ stated.mT, stated != 0
+    variance = own.diagonal(dim1=2, dim2=3)
+    unidentifiable = (seen & singular.unflatten(1, shape).mT[:, :, None]).any(-1)
+    # Of a path with no gain, only that is seen. A narrowband link shows no delay.
+    unidentifiable[..., 2:] |= (paths.gain == 0)[..., None] & seen[..., 2:, :].any(-1)
+    unidentifiable[..., _DELAY] |= system.subcarriers == 1
 
     def finish(value: Tensor, unknown: Tensor) -> Tensor:
         mask = paths.mask if value.ndim == 2 else paths.mask[..., None]
@@ -123,12 +141,13 @@ def cramer_rao_bound(
 
     def angles(direction: Tensor, end: End, at: slice) -> Tensor:
         variance = _angle_variance(own[..., at, at], direction_to_angles(as_seen(direction, end)))
-        return finish(variance, unidentifiable[..., at].any(-1, True) & exists[at])
+        exists = seen[..., at, :].any(-1)
+        return finish(variance, unidentifiable[..., at].any(-1, True) & exists)
 
     return Bound(
         nmse.to(real),
-        finish(gain, singular[..., _GAIN].any(-1)),
-        finish(variance[..., _DELAY] / system.phase_slope**2, unidentifiable[..., _DELAY]),
+        finish(variance[..., _GAIN].sum(-1), unidentifiable[..., _GAIN].any(-1)),
+        finish(variance[..., _DELAY], unidentifiable[..., _DELAY]),
         finish(variance[..., _UD], unidentifiable[..., _UD]),
         finish(variance[..., _BS], unidentifiable[..., _BS]),
         angles(paths.ud, system.ud, _UD),
@@ -136,61 +155,47 @@ def cramer_rao_bound(
     )
 
 
-def _derivatives(paths: Paths, system: System) -> tuple[Tensor, Tensor, Tensor]:
-    """Each derivative of `H` at unit gain is `ud bs^T spectrum[k]`; all are `[B, size, 7 L]`."""
-
-    def responses(direction: Tensor, end: End) -> tuple[Tensor, Tensor, Tensor]:
-        response, (across, up) = array_response(direction, end), end.stretch
-        index = torch.arange(end.antennas, device=direction.device)[:, None]
-        column, row = index % end.array[0], index // end.array[0]
-        return response, 1j * across * response * column, 1j * up * response * row
-
-    ud, ud_mu, ud_nu = responses(paths.ud, system.ud)
-    bs, bs_mu, bs_nu = (each.conj() for each in responses(paths.bs, system.bs))
-    phase = paths.gain.where(paths.gain != 0, 1).sgn() * paths.mask
-    turn = phase[:, None] * vandermonde(system.phase_slope * paths.delay, system.subcarriers)
-    slope = 1j * turn * torch.arange(system.subcarriers, device=turn.device)[:, None]
-    return (
-        torch.stack([ud, ud, ud, ud_mu, ud_nu, ud, ud], -1).flatten(2),
-        torch.stack([bs, bs, bs, bs, bs, bs_mu, bs_nu], -1).flatten(2),
-        torch.stack([turn, 1j * turn, slope, turn, turn, turn, turn], -1).flatten(2),
-    )
-
-
-def _information(
-    ud: Tensor, bs: Tensor, spectrum: Tensor, soundings: Sequence[Sounding], system: System
-) -> Tensor:
-    """`2 Re(D^H D)` over all soundings, each on its own pilots or else on the system's."""
-    spatial: dict[tuple[int, ...], list[Tensor]] = {}
-    for each in soundings:
-        pilots = system.pilots if each.subcarriers is None else each.subcarriers
-        spatial.setdefault(tuple(pilots), []).append(_sounded_gram(ud, bs, each))
-    terms = [
-        _gram(on_pilots(spectrum, pilots)) * torch.stack(grams).sum(0)
-        for pilots, grams in spatial.items()
-    ]
-    return 2 * torch.stack(terms).sum(0).real
-
-
-def _gram(columns: Tensor) -> Tensor:
-    return columns.mH @ columns
-
-
-def _sounded_gram(ud: Tensor, bs: Tensor, sounding: Sounding) -> Tensor:
-    """The Gram matrix of the derivatives' whitened samples on one subcarrier."""
-    receive, transmit = (bs, ud) if sounding.uplink else (ud, bs)
+def _checked(sounding: Sounding, paths: Paths, system: System) -> Sounding:
+    """In double precision, with a combiner for each slot. It may have any number of streams."""
+    receiver, sender = (system.bs, system.ud) if sounding.uplink else (system.ud, system.bs)
     block, combiner = sounding.block, sounding.combiner
-    batches = [1 if len(each) == 1 else len(ud) for each in (block, combiner)]
-    sizes = {"batch": batches[0], "slots": None, "antennas": transmit.shape[1], "symbols": None}
+    batches = [1 if len(each) == 1 else len(paths) for each in (block, combiner)]
+    sizes = {"batch": batches[0], "slots": None, "antennas": sender.antennas, "symbols": None}
     check_shape("a sounding's block", block, **sizes)
-    sizes = {"batch": batches[1], "slots": None, "antennas": receive.shape[1], "streams": None}
+    sizes = {"batch": batches[1], "slots": None, "antennas": receiver.antennas, "streams": None}
     check_shape("a sounding's combiner", combiner, **sizes)
     check_finite(block=block, combiner=combiner)
+    combiner = combiner.expand(-1, max(block.shape[1], combiner.shape[1]), -1, -1)
+    return replace(sounding, block=block.to(paths.gain), combiner=combiner.to(paths.gain))
 
-    block, combiner = block.to(ud.dtype), combiner.to(ud.dtype)
-    heard = whitener(combiner) @ torch.einsum("bmrs,brp->bmsp", combiner.conj(), receive)
-    sent = torch.einsum("bmto,btp->bmop", block, transmit)
-    return _gram((heard[:, :, :, None] * sent[:, :, None]).flatten(1, 3))
+
+def _nmse(covariance: Tensor, metric: Tensor, amplitude: Tensor, common_phase: bool) -> Tensor:
+    """`trace(metric covariance) / |H|^2`. A phase that is forgiven is a change along `j H`."""
+    count = amplitude.shape[1]
+    energy = (amplitude[:, None] @ metric[:, :count, :count] @ amplitude[..., None])[:, 0, 0]
+    divisor = energy.where(energy > 0, 1)
+    if common_phase:
+        turning = metric[:, :, count : 2 * count] @ amplitude[..., None]
+        metric = metric - turning @ turning.mT / divisor[:, None, None]
+    return (metric * covariance).sum((1, 2)) / divisor * (energy > 0)
+
+
+def _stated_by_unknowns(signal: SignalModel, parameters: Tensor, amplitude: Tensor) -> Tensor:
+    """The derivatives of what the bound states of each path by its unknowns, `[B, L, 7, 2 + n]`."""
+    system = signal.system
+    phase, omega = signal.origin_derivatives(parameters)
+    ud, bs, *_ = signal.split(identity_like(parameters))
+    ends = [
+        on_both_axes(steps[:, : len(end.axes)], end.axes) / steps.new_tensor(end.stretch)
+        for steps, end in ((ud, system.ud), (bs, system.bs))
+    ]
+    directions = torch.cat(ends, 1).T.expand(*amplitude.shape, -1, -1)
+    # The unknowns are the parameters times the amplitude.
+    others = torch.cat([omega[:, :, None] / system.phase_slope, directions], 2)
+    others = others / amplitude.where(amplitude > 0, 1)[..., None, None]
+    by_parameters = torch.cat([0 * phase[:, :, None], phase[:, :, None], others], 2)
+    by_gain = torch.eye(7, 2, dtype=phase.dtype, device=phase.device).expand(*amplitude.shape, 7, 2)
+    return torch.cat([by_gain, by_parameters * signal.resolution], 3)
 
 
 def _invert(information: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:

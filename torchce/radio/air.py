@@ -155,7 +155,8 @@ class Air:
     def feed_back(self, message: Tensor, mask: Tensor | None = None) -> Tensor:
         """Carries a message to the other end without error, and counts its bits.
 
-        Each call takes `system.feedback_delay` seconds.
+        Each call takes `system.feedback_delay` seconds. Before the first round it takes none,
+        since the clock starts with the first symbol.
 
         Args:
             message: `[B, ...]`. A boolean costs one bit. Any other number counts as unquantised,
@@ -180,7 +181,8 @@ class Air:
         if message.dtype != torch.bool:
             cost = torch.where(cost > 0, math.inf, 0.0)
         self.feedback_bits = self.feedback_bits + cost
-        self.__time += self.system.feedback_delay
+        if self.soundings:
+            self.__time += self.system.feedback_delay
         return message.masked_fill(~sent, 0)
 
 

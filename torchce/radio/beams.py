@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchce.channel.steering import angles_to_direction, direction_to_steps, phasor
-from torchce.checks import check_positive
+from torchce.checks import check_positive, check_size
 from torchce.draw import seeded_draw
 from torchce.radio.focus import leaning_beams
 from torchce.radio.phase_shifters import PhaseShifterNetwork
@@ -42,6 +42,8 @@ class RandomBeams(nn.Module):
         super().__init__()
         self.uplink = uplink
         sender, listener = (system.ud, system.bs) if uplink else (system.bs, system.ud)
+        phases = sender.antennas + listener.antennas * listener.rf_chains
+        check_size("the beams", overhead=symbols, phase_shifters=phases)
         draw = seeded_draw(seed)
 
         def network(end: End, rf_chains: int) -> PhaseShifterNetwork:

@@ -1,12 +1,19 @@
-"""The beams of the adaptive loop's second round."""
+"""Uplink beams that are aimed at known paths.
+
+A target is a wave: its spatial frequencies along both axes of the array, and in the near field its
+curvature as a third number.
+"""
 
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchce.channel.steering import phasor, steering
+from torchce.channel.paths import Paths
+from torchce.channel.steering import direction_to_steps, phasor
+from torchce.channel.terms import wavefront
 from torchce.linalg.regularised import identity_like, solve
 from torchce.radio.phase_shifters import analog_matrix
 from torchce.radio.plan import Plan
@@ -38,10 +45,28 @@ class Schedule(NamedTuple):
     sharing: Tensor
 
 
+def waves_of(paths: Paths, system: System) -> tuple[Tensor, Tensor]:
+    """The targets `[B, L, 2 or 3]` that the UD and the BS have in these paths."""
+
+    def waves(end: End, direction: Tensor, distance: Tensor | None, sign: int) -> Tensor:
+        steps = direction_to_steps(direction, end)
+        if system.min_range is None or not end.axes:
+            return steps
+        distance = torch.full_like(paths.delay, math.inf) if distance is None else distance
+        return torch.cat([steps, sign * system.wavelength / distance[..., None]], -1)
+
+    # The BS's steering vector is the conjugate of a wave, and so curves the other way.
+    return waves(system.ud, paths.ud, paths.ud_range, 1), waves(
+        system.bs, paths.bs, paths.bs_range, -1
+    )
+
+
 def make_schedule(plan: Plan, symbols: int, end: End, system: System) -> Schedule:
     """A symbol for each probe, and then the paths in turn. It follows from the plan's two counts.
 
     Where there are too few symbols for `VISITS` to each path, a symbol serves several at once.
+    So it does under phase noise, which turns all paths of a symbol alike: their relative phases
+    then come out free of it.
     """
     paths, probes = plan.paths[:, None, None], plan.probes[:, None, None]
     symbol = torch.arange(symbols, device=paths.device)[:, None]
@@ -49,6 +74,7 @@ def make_schedule(plan: Plan, symbols: int, end: End, system: System) -> Schedul
     probing, cycle = symbol < probes, paths.clamp_min(1)
     # How many paths a symbol serves. Its RF chains take them in turn.
     needed = (VISITS * paths / (symbols - probes).clamp_min(1)).ceil().long().minimum(cycle)
+    needed = needed if system.hardware.phase_noise is None else cycle
     at_once = needed.clamp(1, min(system.ud_rf_chains, system.bs_rf_chains)).where(~probing, 1)
     # The turns count on from symbol to symbol, and go round the paths.
     turn = (symbol - probes) * at_once + chain % at_once
@@ -62,7 +88,7 @@ def make_schedule(plan: Plan, symbols: int, end: End, system: System) -> Schedul
 
 
 def offset_beams(
-    end: End, bits: int | None, steps: Tensor, schedule: Schedule, radius: Tensor
+    end: End, bits: int | None, waves: Tensor, schedule: Schedule, radius: Tensor
 ) -> Tensor:
     """Quantised uplink beams `[B, symbols, antennas, RF chains]`, each a little off its target.
 
@@ -72,20 +98,17 @@ def offset_beams(
     Args:
         end: Whose beams.
         bits: The resolution of its phase shifters.
-        steps: The targets' phase steps between antennas, `[B, targets, 2]`.
+        waves: The targets, `[B, targets, 2 or 3]`.
         schedule: Which chain goes where.
         radius: Of that circle along both axes, as a phase step, `[B or 1, 2]`.
     """
-    target = schedule.target.clamp_max(steps.shape[1] - 1)
-    centre = steps.take_along_dim(target.flatten(1)[..., None], 1).view(*target.shape, 2)
-    share = schedule.rank.to(steps.dtype) / schedule.sharing
-    angle = _GOLDEN_ANGLE * schedule.visit.to(steps.dtype) + 2 * math.pi * share
-    aim = centre + radius[:, None, None] * torch.stack([angle.cos(), angle.sin()], -1)
-    width, height = end.array
-    antenna = torch.arange(end.antennas, dtype=steps.dtype, device=steps.device)[:, None]
-    across, up = antenna % width - (width - 1) / 2, antenna // width - (height - 1) / 2
-    # The uplink carries `conj(a_BS) a_UD^T`, so both ends match a path with `conj(a)`.
-    return analog_matrix(-across * aim[..., None, :, 0] - up * aim[..., None, :, 1], bits)
+    target = schedule.target.clamp_max(waves.shape[1] - 1)
+    centre = waves.take_along_dim(target.flatten(1)[..., None], 1).view(*target.shape, -1)
+    share = schedule.rank.to(waves.dtype) / schedule.sharing
+    angle = _GOLDEN_ANGLE * schedule.visit.to(waves.dtype) + 2 * math.pi * share
+    offset = radius[:, None, None] * torch.stack([angle.cos(), angle.sin()], -1)
+    aim = centre + pad(offset, (0, waves.shape[2] - 2))
+    return analog_matrix(_matched_phases(end, aim), bits)
 
 
 def one_beam_per_target(beams: Tensor, schedule: Schedule) -> Tensor:
@@ -96,22 +119,40 @@ def one_beam_per_target(beams: Tensor, schedule: Schedule) -> Tensor:
     return beams @ pilots[..., None]
 
 
-def leaning_beams(end: End, bits: int | None, steps: Tensor, mask: Tensor, beams: Tensor) -> Tensor:
-    """Random uplink `beams [symbols, antennas, RF chains]`, leaning towards each link's paths.
+def leaning_beams(
+    end: End,
+    bits: int | None,
+    waves: Tensor,
+    mask: Tensor,
+    beams: Tensor,
+    elsewhere: float | Tensor = _ELSEWHERE,
+) -> Tensor:
+    """Random uplink `beams [(B,) symbols, antennas, RF chains]`, leaning towards each link's paths.
 
-    With `A` the paths' responses, a beam `w` becomes the phases of `A (A^H A + load)^-1 A^H w`,
-    plus a little of `w`. It stays random among the paths and their neighbours, and gains on all.
+    With `A` the paths' steering vectors, a beam `w` becomes the phases of
+
+        A (A^H A + N / 2)^-1 A^H w + elsewhere w
+
+    It stays random among the paths and their neighbours, and gains on all of them.
 
     Args:
         end: Whose beams.
         bits: The resolution of its phase shifters.
-        steps: The paths' phase steps between antennas, `[B, L, 2]`.
+        waves: The paths as targets, `[B, L, 2 or 3]`.
         mask: Which of them to lean towards, `[B, L]`. With none, the beams stay as they are.
         beams: The random ones.
+        elsewhere: What a beam keeps of its amplitude in all other directions, before rounding.
     """
-    responses = steering(-steps, end.array) * mask[:, None]
+    responses = phasor(_matched_phases(end, waves)) * mask[:, None]
     gram = responses.mH @ responses
-    columns = beams.transpose(0, 1).flatten(1)
+    columns = beams.transpose(-3, -2).flatten(-2)
     weights = solve(gram + end.antennas / 2 * identity_like(gram), responses.mH @ columns)
-    leaning = (responses @ weights + _ELSEWHERE * columns).unflatten(2, (len(beams), -1))
+    leaning = (responses @ weights + elsewhere * columns).unflatten(2, (beams.shape[-3], -1))
     return analog_matrix(leaning.transpose(1, 2).angle(), bits)
+
+
+def _matched_phases(end: End, waves: Tensor) -> Tensor:
+    """The phases `[..., antennas, L]` of the beams that match the targets `[..., L, 2 or 3]`."""
+    parameters = waves[..., [*end.axes, *range(2, waves.shape[-1])]]
+    # The uplink carries `conj(a_BS) a_UD^T`, so both ends match a path with `conj(a)`.
+    return -wavefront(end, waves.shape[-1] > 2, waves).phase(parameters).mT

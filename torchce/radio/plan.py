@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 
 from torchce.channel.steering import wrap
-from torchce.system import End
+from torchce.system import System
 
 MESSAGE_BITS = 96
 _PATH_BITS, _PROBE_BITS = 5, 3
 _DIRECTION_BITS = MESSAGE_BITS - _PATH_BITS - _PROBE_BITS
 # With fewer bits an axis, a direction would be too coarse to steer at.
 _COARSEST = 3
+# A plane wave serves as long as the nearest source turns the array's corners by less than this.
+_DEFOCUS = math.pi / 4
 
 
 class Plan(NamedTuple):
@@ -24,40 +26,51 @@ class Plan(NamedTuple):
     Attributes:
         paths: How many targets are paths, `[B]`.
         probes: How many are probes, `[B]`.
-        steps: Each target's phase steps between the UD's antennas, `[B, targets, 2]`.
+        waves: Each target's spatial frequencies at the UD, and its curvature in the near field,
+            `[B, targets, 2 or 3]`.
     """
 
     paths: Tensor
     probes: Tensor
-    steps: Tensor
+    waves: Tensor
 
 
 class PlanCode:
     """A plan as at most 96 bits: its two counts, and each direction as one cell of a grid.
 
-    The cells are half the UD's resolution wide, or wider if the message would be too long. Every
-    number has its lowest bit first.
+    The cells are half the UD's resolution wide, or wider if the message would be too long. Where
+    the UD's array is large enough to need focusing, a target's curvature is one more number, in
+    cells from 0 to the largest. Every number has its lowest bit first.
 
     Attributes:
         max_paths: How many paths a message can name.
         max_probes: How many probes.
         max_fine_targets: How many targets it can name in the finest cells.
+        max_coarse_targets: How many in cells of a whole resolution.
     """
 
-    def __init__(self, ud: End) -> None:
-        self._axes = list(ud.axes)
+    def __init__(self, system: System) -> None:
+        ud = system.ud
+        self._max_curvature = system.wavelength / (system.min_range or math.inf)
+        self._focuses = math.pi * self._max_curvature * ud.radius**2 > _DEFOCUS
+        self._axes = [*ud.axes, 2] if self._focuses else ud.axes
         self._finest = math.ceil(math.log2(2 * max(ud.array)))
         room = _DIRECTION_BITS // max(len(self._axes), 1)
         self.max_paths = min(room // min(_COARSEST, self._finest), 2**_PATH_BITS - 1)
         self.max_probes = 2**_PROBE_BITS - 1
         self.max_fine_targets = min(room // self._finest, self.max_paths)
+        self.max_coarse_targets = min(room // max(self._finest - 1, 1), self.max_paths)
 
     def encode(self, plan: Plan) -> tuple[Tensor, Tensor]:
         """The message, booleans `[B, 96]`, and which of them are sent."""
         numbers, bits = self._layout(plan.paths + plan.probes)
         position = torch.arange(MESSAGE_BITS, device=bits.device)
-        turns = plan.steps[..., self._axes].flatten(1) / (2 * math.pi)
-        cells = (turns * 2**bits).round().long() % 2**bits
+        levels = 2 ** bits[..., None]
+        cells = (plan.waves[..., :2] / (2 * math.pi) * levels).round().long() % levels
+        if self._focuses:
+            curvature = (plan.waves[..., 2:] / self._max_curvature * levels).long()
+            cells = torch.cat([cells, curvature.clamp_min(0).minimum(levels - 1)], -1)
+        cells = cells[..., self._axes].flatten(1)
         cells = torch.nn.functional.pad(cells, (0, _DIRECTION_BITS))
         body = position[:_DIRECTION_BITS]
         # Shifting right by a bit's position leaves that bit last, where `% 2` reads it.
@@ -77,10 +90,14 @@ class PlanCode:
         _, bits = self._layout(paths + probes)
         cells = torch.zeros_like(body).scatter_add(1, position // bits, body << (position % bits))
         width = 2 * math.pi / (2**bits).to(dtype)
-        steps = width.new_zeros(len(body), self.max_paths, 2)
-        named = wrap(cells[:, : self.max_paths * len(self._axes)] * width)
-        steps[..., self._axes] = named.view(len(body), self.max_paths, len(self._axes))
-        return Plan(paths, probes, steps), width
+        named = cells[:, : self.max_paths * len(self._axes)]
+        grid = cells.new_zeros(len(body), self.max_paths, 3)
+        grid[..., self._axes] = named.view(len(body), self.max_paths, len(self._axes))
+        waves = wrap(grid[..., :2] * width[..., None])
+        if self._focuses:
+            share = (grid[..., 2:] + 0.5) * width[..., None] / (2 * math.pi)
+            waves = torch.cat([waves, share * self._max_curvature], -1)
+        return Plan(paths, probes, waves), width
 
     def _layout(self, targets: Tensor) -> tuple[Tensor, Tensor]:
         """How many numbers name these targets, and the bits of each; both `[B, 1]`."""

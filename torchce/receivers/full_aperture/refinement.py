@@ -1,6 +1,5 @@
 """Gauss-Newton steps on the directions and delays of all paths together."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -8,7 +7,9 @@ from torch import Tensor
 
 from torchce.channel.pilot_grid import on_pilots
 from torchce.channel.steering import steering, vandermonde
+from torchce.channel.terms import LinearPhase, ramp
 from torchce.linalg.regularised import identity_like, in_double, loaded, real_diagonal, solve
+from torchce.receivers.atoms import Atoms, projected_hessian
 
 
 class PathModel:
@@ -38,11 +39,14 @@ class PathModel:
         antenna = torch.arange(matrix.shape[1], device=matrix.device)
         tone = torch.arange(subcarriers, device=matrix.device)
         # Derivatives about the centre, in units of the resolution, are well conditioned.
-        horizontal = _slope(antenna % array[0], array[0], matrix.dtype)
-        vertical = _slope(antenna // array[0], array[1], matrix.dtype)
+        axes = (
+            ramp(antenna % array[0], 0, array[0] - 1, matrix.real),
+            ramp(antenna // array[0], 0, array[1] - 1, matrix.real),
+            ramp(tone, first, last, matrix.real),
+        )
+        horizontal, vertical, self.tone_slope = map(_slope, axes)
         self.with_slopes = torch.cat([matrix, matrix * horizontal, matrix * vertical])
-        self.tone_slope = _slope(tone - first, last - first + 1, matrix.dtype)
-        self.resolution = 2 * math.pi / matrix.real.new_tensor([*array, last - first + 1])
+        self.resolution = matrix.real.new_tensor([each.resolution[0] for each in axes])
 
     def atoms(self, frequencies: Tensor) -> tuple[Tensor, Tensor]:
         """Each path's response over the outputs `[B, L, M]` and the subcarriers `[B, L, K]`."""
@@ -52,7 +56,7 @@ class PathModel:
     def amplitudes(self, outputs: Tensor, noise: Tensor, space: Tensor, tones: Tensor) -> Tensor:
         """The `c [B, L, symbols]` that fit `outputs [B, M, symbols, K]` best with these atoms."""
         matched = in_double(_matched(outputs, space[:, None], tones[:, None])[:, 0, 0])
-        gram = _gram(space) * _gram(tones)
+        gram = in_double(Atoms([space[:, None]], [tones[:, None]]).gram())
         return solve(_with_prior(gram, matched, noise), matched).to(outputs.dtype)
 
     def step(
@@ -70,22 +74,15 @@ class PathModel:
         # Four families of atoms: the paths, and their derivatives by mu, nu and omega.
         matched = _matched(outputs, space, tones)
         matched = in_double(torch.cat([matched[:, :, 0], matched[:, :1, 1]], 1).flatten(1, 2))
-        # Each family is a spatial part times a tone. These are the rows of both, family by family.
-        plain, by_mu, by_nu = torch.arange(3 * count, device=outputs.device).view(3, count)
-        plain_tone, by_omega = torch.arange(2 * count, device=outputs.device).view(2, count)
-        in_space = torch.cat([plain, by_mu, by_nu, plain])
-        in_tone = torch.cat([plain_tone, plain_tone, plain_tone, by_omega])
-        gram = _gram(space.flatten(1, 2))[:, in_space[:, None], in_space]
-        gram = gram * _gram(tones.flatten(1, 2))[:, in_tone[:, None], in_tone]
+        gram = in_double(Atoms([space], [tones]).gram())
 
-        # Solving for the amplitudes projects the paths out of the derivatives and of the samples.
         paths = _with_prior(gram[:, :count, :count], matched[:, :count], noise)
-        rows = torch.cat([gram[:, :, count:], matched], 2)
-        solved = solve(paths, rows[:, :count])
-        projected = rows[:, count:] - gram[:, count:, :count] @ solved
-        amplitudes = solved[..., 3 * count :].repeat(1, 3, 1)
-        curvature = (projected[..., : 3 * count] * (amplitudes.conj() @ amplitudes.mT)).real
-        slope = (amplitudes.conj() * projected[..., 3 * count :]).real.sum(-1, keepdim=True)
+        amplitudes = solve(paths, matched[:, :count])
+        gains = amplitudes.repeat(1, 3, 1)
+        curvature = projected_hessian(gram, paths, gains)
+        # The derivatives, matched to the residual.
+        left = matched[:, count:] - gram[:, count:, :count] @ amplitudes
+        slope = (gains.conj() * left).real.sum(-1, keepdim=True)
         # A path that is barely above the noise, or hidden by another, should not leap.
         damping = 4 * noise[:, None, None] * identity_like(curvature)
         move = solve(loaded(curvature + damping, _load(noise)), slope).view(-1, 3, count).mT
@@ -97,8 +94,8 @@ class PathModel:
         return arrays.mT.contiguous(), tones.mT
 
 
-def _slope(index: Tensor, size: int, dtype: torch.dtype) -> Tensor:
-    return (index.to(dtype) - (size - 1) / 2) * (2j * math.pi / size)
+def _slope(axis: LinearPhase) -> Tensor:
+    return 1j * axis.resolution[0] * axis.positions[0]
 
 
 def _matched(outputs: Tensor, space: Tensor, tones: Tensor) -> Tensor:
@@ -107,10 +104,6 @@ def _matched(outputs: Tensor, space: Tensor, tones: Tensor) -> Tensor:
     along = along.view(len(along), tones.shape[1], -1, *outputs.shape[1:3])
     matched = space.transpose(1, 2).conj_physical()[:, None] @ along
     return matched.permute(0, 3, 1, 2, 4)
-
-
-def _gram(rows: Tensor) -> Tensor:
-    return in_double(rows.conj() @ rows.mT)
 
 
 def _load(like: Tensor) -> float:

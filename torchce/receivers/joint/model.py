@@ -1,203 +1,204 @@
-"""What one path contributes to the samples of any soundings, kept in factors."""
+"""What one path contributes to the whitened samples of any soundings."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchce.channel.paths import Paths
 from torchce.channel.pilot_grid import prefix_samples
-from torchce.channel.steering import phasor, wrap
-from torchce.radio.sounding import Sounding, whitener
-from torchce.receivers.joint.responses import (
-    for_real_responses,
-    real_response,
-    weigh,
-    with_derivatives,
-)
-from torchce.system import End, System
+from torchce.channel.signal_model import SignalModel
+from torchce.channel.steering import phasor
+from torchce.linalg.regularised import energy
+from torchce.radio.sounding import Sounding
+from torchce.receivers.atoms import Atoms
+from torchce.receivers.joint.responses import real_responses, real_weights, weigh
+from torchce.system import System
 
 # Taps kept on either side of the cyclic prefix, for the side lobes of paths near its ends.
 _MARGIN = 8
 
 
 class Round(NamedTuple):
-    """One sounding as the weights that it puts on the antennas of both ends.
+    """One sounding as the weights that it puts on the real responses of both ends.
 
     Attributes:
-        rx: `[B or 1, antennas, slots, outputs]`, for the real responses of the end that received
-            the first sounding. In a sounding of the other direction, it transmits with these.
-        tx: The same at the other end.
+        ud: `[B or 1, size, slots, outputs]`. The outputs are streams at the end that receives, and
+            symbols at the end that transmits.
+        bs: The same at the BS.
+        uplink: Whether the UD transmits.
     """
 
-    rx: Tensor
-    tx: Tensor
+    ud: Tensor
+    bs: Tensor
+    uplink: bool
+
+    @classmethod
+    def of(cls, sounding: Sounding, whiten: Tensor, signal: SignalModel) -> "Round":
+        """From a sounding with all four axes, and the matrices that whiten its slots."""
+        receiving = whiten @ sounding.combiner.mH
+        sending = sounding.block.mT.expand(-1, receiving.shape[1], -1, -1)
+        ud, bs = (sending, receiving) if sounding.uplink else (receiving, sending)
+        return cls(real_weights(signal.ud, ud), real_weights(signal.bs, bs), sounding.uplink)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Its slots, streams and symbols."""
+        receiving, sending = (self.bs, self.ud) if self.uplink else (self.ud, self.bs)
+        return receiving.shape[2], receiving.shape[3], sending.shape[3]
 
 
 @dataclass(frozen=True)
-class Measurements:
-    """Whitened samples, and the model of a path in them.
+class SampleModel:
+    """The map from a path's parameters to its atom: its samples at unit gain.
 
-    A path of unit gain, an atom, has five frequencies: the phase steps between the antennas along
-    both axes of the `rx` end, the same at the `tx` end, and the step between subcarriers. Its
-    sample in slot `m`, outputs `i` and `j`, and subcarrier `k` is
+    In slot `m`, stream `i`, symbol `o` and subcarrier `k` of a downlink, an atom is
 
-        (rx[m, i] . a_rx) (tx[m, j] . a_tx) exp(j k omega)
+        weight[m] (W[m, i]^H a_UD) (a_BS^H X[m, o]) exp(j (doppler t + phase)[m, o]) exp(j k omega)
 
-    So an atom is the outer product of a spatial part and of a tone, and every Gram matrix is the
-    entrywise product of two small ones. Antennas and subcarriers count from their centres, which
-    keeps a gain's phase apart from the frequencies.
+    The `M` outputs of all rounds follow each other in the order of `(m, i, o)`.
 
     Attributes:
-        system: The link.
-        uplink: Whether the `rx` end is the BS.
+        signal: The terms of a path's phase.
         rounds: The soundings.
-        samples: Of all rounds, `[B, M, taps]`; see `to_taps`.
-        noise_power: Of each sample, `[B]`.
+        to_taps: The linear map from `[..., K]` to what is kept of the band.
+        weights: What each slot is multiplied by, `[B, slots]`, if their noise differs.
+        phases: The phase that the oscillators add to each symbol, `[B, symbols]`, if they drift.
     """
 
-    system: System
-    uplink: bool
+    signal: SignalModel
     rounds: tuple[Round, ...]
-    samples: Tensor
-    noise_power: Tensor
-
-    @classmethod
-    def whitened(
-        cls,
-        system: System,
-        soundings: Sequence[Sounding],
-        samples: Sequence[Tensor],
-        noise_power: Tensor,
-    ) -> Self:
-        """From what the air delivered, each `[B, K, slots, streams, symbols]`."""
-        uplink, rounds, rows = soundings[0].uplink, [], []
-        for sounding, heard in zip(soundings, samples, strict=True):
-            whiten = whitener(sounding.combiner)
-            listening = for_real_responses(whiten @ sounding.combiner.mH)
-            sending = for_real_responses(sounding.block.mT.expand(-1, heard.shape[2], -1, -1))
-            heard = to_taps(heard.movedim(1, -1), system)
-            white = (whiten @ heard.flatten(3)).view(heard.shape)
-            same = sounding.uplink == uplink
-            rounds.append(Round(listening, sending) if same else Round(sending, listening))
-            rows.append((white if same else white.transpose(2, 3)).flatten(1, 3))
-        return cls(system, uplink, tuple(rounds), _joined(rows, 1), noise_power)
-
-    def __len__(self) -> int:
-        return len(self.samples)
+    to_taps: Callable[[Tensor], Tensor]
+    weights: Tensor | None = None
+    phases: Tensor | None = None
 
     def __getitem__(self, links: Tensor) -> Self:
-        """The links at these positions, which are in order."""
-        if len(links) == len(self):
-            return self
+        """For the links at these positions."""
         rounds = tuple(
-            Round(*(end if len(end) == 1 else end[links] for end in each)) for each in self.rounds
+            Round(ud if len(ud) == 1 else ud[links], bs if len(bs) == 1 else bs[links], uplink)
+            for ud, bs, uplink in self.rounds
         )
-        samples = self.samples.index_select(0, links)
-        return replace(self, rounds=rounds, samples=samples, noise_power=self.noise_power[links])
+        weights, phases = (None if it is None else it[links] for it in (self.weights, self.phases))
+        return replace(self, rounds=rounds, weights=weights, phases=phases)
 
-    @property
-    def ends(self) -> tuple[End, End]:
-        """The `rx` end and the `tx` end."""
-        system = self.system
-        return (system.bs, system.ud) if self.uplink else (system.ud, system.bs)
+    def atoms(self, parameters: Tensor, derivatives: bool = False) -> Atoms:
+        """The atoms of `[B, ..., L, n]`, and their derivatives by a resolution if asked for."""
+        signal = self.signal
+        space = self._space(parameters, derivatives)
+        spectrum = phasor(signal.band.phase(signal.split(parameters)[3]))[..., None, :, :]
+        if derivatives and signal.band.resolution:
+            slope = 1j * signal.band.resolution[0] * signal.band.positions[0]
+            spectrum = torch.cat([spectrum, spectrum * slope], -3)
+        if signal.nodes.basis is not None:
+            spectra = [self.to_taps(spectrum * each) for each in signal.nodes.basis]
+            return Atoms(space.unbind(-4), spectra)
+        # Every subcarrier has a spatial factor of its own, so the atoms are written out.
+        space, spectrum = space.movedim(-4, -1), spectrum[..., None, :]
+        plain_space, plain_spectrum = space[..., :1, :, :, :], spectrum[..., :1, :, :, :]
+        whole = torch.cat([space * plain_spectrum, plain_space * spectrum[..., 1:, :, :, :]], -4)
+        whole = self.to_taps(whole).flatten(-2)
+        return Atoms([whole], [torch.ones_like(whole[..., :1, :, :1])])
 
-    @property
-    def size(self) -> int:
-        """How many samples a link has."""
-        return math.prod(self.samples.shape[1:])
+    def spectra(self, band: Tensor) -> Tensor:
+        """The taps `[..., T]` of delays alone, from the parameters `[..., n]` of that term."""
+        return self.to_taps(phasor(self.signal.band.phase(band)))
 
-    @property
-    def band(self) -> tuple[int, int]:
-        """The first and the last pilot."""
-        return self.system.pilots[0], self.system.pilots[-1]
+    def symbol_factors(self, time: Tensor) -> list[Tensor] | None:
+        """What multiplies each round's `[B, ..., slots, symbols]`; `None` if nothing does.
 
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        """The aperture along each of the five axes. The resolution is `2 pi` over it."""
-        (rx, tx), (first, last) = self.ends, self.band
-        return (*rx.array, *tx.array, last - first + 1)
-
-    def by_round(self, rows: Tensor) -> list[Tensor]:
-        """`[B, M, ...]` as `[B, slots, rx outputs, tx outputs, ...]` for each round."""
-        shapes = [(*each.rx.shape[2:], each.tx.shape[3]) for each in self.rounds]
-        parts = rows.split([math.prod(shape) for shape in shapes], 1)
-        return [part.unflatten(1, shape) for part, shape in zip(parts, shapes, strict=True)]
-
-    def atoms(self, frequencies: Tensor) -> tuple[Tensor, Tensor]:
-        """The spatial parts `[B, ..., M]` and the tones `[B, ..., taps]` of `[B, ..., 5]`."""
-        rx, tx = self._responses(frequencies)
-        parts = [_outer(weigh(each.rx, rx), weigh(each.tx, tx)) for each in self.rounds]
-        return _joined(parts), self.tones(frequencies[..., 4])
-
-    def derivatives(self, frequencies: Tensor) -> tuple[Tensor, Tensor]:
-        """The atoms of `[B, ..., L, 5]` and their derivatives, for a step of one resolution.
-
-        Returns:
-            The spatial parts and their four derivatives, `[B, ..., 5, L, M]`, and the tones and
-            their derivatives, `[B, ..., 2, L, taps]`.
+        Args:
+            time: The parameters `[B, ..., n]` of the Doppler shift.
         """
-        rx, tx = (
-            with_derivatives(response, end.array)
-            for response, end in zip(self._responses(frequencies), self.ends, strict=True)
-        )
+        if not time.shape[-1] and self.weights is None and self.phases is None:
+            return None
+        phase, axes = self.signal.time.phase(time), [1] * (time.ndim - 2)
+        if self.phases is not None:
+            phase = phase + self.phases.view(len(self.phases), *axes, -1)
+        factors = self._split(phasor(phase), [(m, o) for m, _, o in self.shapes])
+        if self.weights is None:
+            return factors
+        weights = self.weights.view(len(self.weights), *axes, -1)
+        by_slot = self._split(weights, [(m, 1) for m, _, _ in self.shapes])
+        return [factor * weight for factor, weight in zip(factors, by_slot, strict=True)]
+
+    def gram_with_phases(self, atoms: Atoms, fitted: Tensor) -> Tensor:
+        """The Gram matrix of `atoms` and then of the derivatives of `fitted` by each phase.
+
+        The derivative by a symbol's phase is `j` times the samples `fitted [B, M, T]` of that
+        symbol, and 0 in all others.
+        """
+        cross = 1j * self.sum_by_symbol(atoms.match_rows(fitted))
+        own = torch.diag_embed(self.sum_by_symbol(energy(fitted))).to(cross.dtype)
+        return torch.cat([torch.cat([atoms.gram(), cross], 2), torch.cat([cross.mH, own], 2)], 1)
+
+    def stream_covariances(self, samples: Tensor) -> list[Tensor]:
+        """Of `[B, M, T]` on one pilot, for each round `[B, slots, streams, streams]`."""
+        pilots = len(self.signal.system.pilots)
+        return [
+            torch.einsum("btmio,btmjo->bmij", each, each.conj()) / (pilots * each.shape[-1])
+            for each in self.by_round(samples.mT)
+        ]
+
+    @property
+    def shapes(self) -> list[tuple[int, int, int]]:
+        """The slots, streams and symbols of each round."""
+        return [each.shape for each in self.rounds]
+
+    def by_round(self, outputs: Tensor) -> list[Tensor]:
+        """`[..., M]` as `[..., slots, streams, symbols]` for each round."""
+        return self._split(outputs, self.shapes)
+
+    def sum_by_symbol(self, outputs: Tensor) -> Tensor:
+        """`[..., M]` summed over the streams, `[..., symbols]`."""
+        return joined([each.sum(-2).flatten(-2) for each in self.by_round(outputs)])
+
+    def mean_by_slot(self, outputs: Tensor) -> Tensor:
+        """`[..., M]` averaged over each slot, `[..., slots]`."""
+        return joined([each.mean((-2, -1)) for each in self.by_round(outputs)])
+
+    def for_outputs(self, by_slot: Tensor) -> Tensor:
+        """`[B, slots]` repeated for each of a slot's outputs, `[B, M]`."""
+        parts = self._split(by_slot, [(m, 1, 1) for m, _, _ in self.shapes])
+        pairs = zip(parts, self.shapes, strict=True)
+        return joined([part.expand(-1, *shape).flatten(1) for part, shape in pairs])
+
+    def _space(self, parameters: Tensor, derivatives: bool) -> Tensor:
+        """The spatial factors at each node, `[B, ..., P, F, L, M]`."""
+        signal = self.signal
+        ud, bs, time, _ = signal.split(parameters)
+        ud = real_responses(signal.ud, ud, signal.nodes.ratio, derivatives)
+        bs = real_responses(signal.bs, bs, signal.nodes.ratio, derivatives)
+        factors = self.symbol_factors(time[..., None, None, :, :])
+        slope = 1j * signal.time.positions * sum(signal.time.resolution)
+        slopes = self._split(slope, [(m, 1, o) for m, _, o in self.shapes])
         parts = []
-        for each in self.rounds:
-            heard, sent = weigh(each.rx, rx), weigh(each.tx, tx)
-            at_rx = _outer(heard, sent[..., :1, :, :, :])
-            at_tx = _outer(heard[..., :1, :, :, :], sent[..., 1:, :, :, :])
-            parts.append(torch.cat([at_rx, at_tx], -3))
-        index = self._subcarriers(frequencies)
-        tones = phasor(frequencies[..., 4:] * index)
-        tones = torch.stack([tones, tones * (index * (2j * math.pi / self.sizes[4]))], -3)
-        return _joined(parts), to_taps(tones, self.system)
+        for number, each in enumerate(self.rounds):
+            at_ud, at_bs = weigh(each.ud, ud), weigh(each.bs, bs)
+            received, sent = (at_bs, at_ud) if each.uplink else (at_ud, at_bs)
+            sent = sent if factors is None else sent * factors[number]
+            # Axes: family, path, slot, stream, symbol.
+            received, sent = received[..., None], sent[..., None, :]
+            at_ud, at_bs = (sent, received) if each.uplink else (received, sent)
+            families = [at_ud * at_bs[..., :1, :, :, :, :]]
+            if derivatives:
+                families.append(at_ud[..., :1, :, :, :, :] * at_bs[..., 1:, :, :, :, :])
+                families += [families[0][..., :1, :, :, :, :] * it for it in slopes[number]]
+            parts.append(joined(families, -5).flatten(-3))
+        return joined(parts)
 
-    def tones(self, omega: Tensor) -> Tensor:
-        """The tones `[..., taps]` of the steps between subcarriers `omega [...]`."""
-        return to_taps(phasor(omega[..., None] * self._subcarriers(omega)), self.system)
-
-    def to_paths(self, gain: Tensor, frequencies: Tensor, mask: Tensor) -> Paths:
-        """The channel of these atoms."""
-        at_centre = (frequencies * frequencies.new_tensor(self._centres)).sum(-1)
-        directions = wrap(frequencies[..., :4]) / frequencies.new_tensor(self._stretch)
-        rx, tx = (directions * mask[..., None]).split(2, -1)
-        ud, bs = (tx, rx) if self.uplink else (rx, tx)
-        delay = frequencies[..., 4] / self.system.phase_slope
-        return Paths(gain * phasor(-at_centre) * mask, delay * mask, ud, bs, mask)
-
-    def to_frequencies(self, paths: Paths) -> Tensor:
-        """The frequencies `[B, L, 5]` of these paths."""
-        directions = torch.cat([paths.bs, paths.ud] if self.uplink else [paths.ud, paths.bs], -1)
-        steps = directions * directions.new_tensor(self._stretch)
-        return torch.cat([steps, self.system.phase_slope * paths.delay[..., None]], -1)
-
-    @property
-    def _stretch(self) -> list[float]:
-        """Phase steps for a unit of direction. `H` holds the conjugate of the BS's response."""
-        ud, bs = list(self.system.ud.stretch), [-each for each in self.system.bs.stretch]
-        return bs + ud if self.uplink else ud + bs
-
-    @property
-    def _centres(self) -> list[float]:
-        return [*((size - 1) / 2 for size in self.sizes[:4]), sum(self.band) / 2]
-
-    def _responses(self, frequencies: Tensor) -> list[Tensor]:
-        steps = frequencies[..., :2], frequencies[..., 2:4]
-        return [real_response(it, end.array) for it, end in zip(steps, self.ends, strict=True)]
-
-    def _subcarriers(self, like: Tensor) -> Tensor:
-        index = torch.arange(self.system.subcarriers, dtype=like.dtype, device=like.device)
-        return index - self._centres[4]
+    @staticmethod
+    def _split(values: Tensor, shapes: Sequence[tuple[int, ...]]) -> list[Tensor]:
+        parts = values.split([math.prod(shape) for shape in shapes], -1)
+        return [part.unflatten(-1, shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def to_taps(values: Tensor, system: System) -> Tensor:
     """The part of `[..., K]` that paths can reach, `[..., taps]`. White noise stays white.
 
     With a pilot on every subcarrier, that is the impulse response around the cyclic prefix, which
-    is much shorter. Otherwise it is the pilots. Samples and tones both pass through here, so the
+    is much shorter. Otherwise it is the pilots. Samples and atoms both pass through here, so the
     model stays exact.
     """
     if system.pilot_subcarriers is not None:
@@ -209,10 +210,6 @@ def to_taps(values: Tensor, system: System) -> Tensor:
     return torch.cat([taps[..., -_MARGIN:], taps[..., :last]], -1)
 
 
-def _outer(rx: Tensor, tx: Tensor) -> Tensor:
-    """Every product of a slot's outputs at the two ends, `[..., samples]`."""
-    return (rx[..., :, None] * tx[..., None, :]).flatten(-3)
-
-
-def _joined(parts: list[Tensor], axis: int = -1) -> Tensor:
+def joined(parts: list[Tensor], axis: int = -1) -> Tensor:
+    """`torch.cat`, with no copy of a single part."""
     return parts[0] if len(parts) == 1 else torch.cat(parts, axis)

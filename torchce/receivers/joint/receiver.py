@@ -1,6 +1,7 @@
 """The joint receiver: whole paths from the samples of any soundings."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -8,17 +9,29 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchce.channel.dense.delay_profile import advanced
 from torchce.channel.paths import Paths
-from torchce.channel.pilot_grid import comb_step, within_prefix
-from torchce.checks import as_samples, check_finite, check_integer, check_positive, check_shape
+from torchce.channel.pilot_grid import comb_step, on_pilots, within_prefix
+from torchce.channel.signal_model import SignalModel
+from torchce.checks import (
+    as_samples,
+    check_boolean,
+    check_finite,
+    check_integer,
+    check_positive,
+    check_shape,
+)
 from torchce.draw import Draw
 from torchce.linalg.precision import full_precision
 from torchce.linalg.regularised import energy
 from torchce.radio.sounding import Sounding, checked_sounding
 from torchce.receivers.grouping import Count, check_count
-from torchce.receivers.joint.model import Measurements
+from torchce.receivers.joint.measurements import Measurements
+from torchce.receivers.joint.recording import estimate_noise_power, has_failed, timing_offset
 from torchce.receivers.joint.refinement import fit_gains, with_gradient
-from torchce.receivers.joint.search import Atoms, Search
+from torchce.receivers.joint.scan import sub_bands
+from torchce.receivers.joint.search import Search
+from torchce.receivers.joint.support import Support
 from torchce.receivers.recordings import as_noise_power
 from torchce.system import System, check_system
 
@@ -38,6 +51,8 @@ class SearchResult:
         explained: The energy that the paths take from the samples, in noise powers, `[B]`.
         unexplained: What they leave beyond the noise, likewise.
         noise_std: The standard deviation of `unexplained` on noise alone.
+        failed: Whether the fit left far more than the noise, or stopped at `max_paths`, `[B]`.
+        noise_power: As it was given or estimated, `[B]`.
     """
 
     paths: Paths
@@ -45,6 +60,8 @@ class SearchResult:
     explained: Tensor
     unexplained: Tensor
     noise_std: float
+    failed: Tensor
+    noise_power: Tensor
 
 
 class JointReceiver(nn.Module):
@@ -56,15 +73,21 @@ class JointReceiver(nn.Module):
 
     Each pass scans the residual on a grid, adds the peaks that noise cannot explain, refits all
     paths off the grid by Gauss-Newton steps, and drops those that have become spare. The idea is
-    that of Mamandipoor, Ramasamy and Madhow (IEEE Trans. Signal Processing, 2016), here in five
-    dimensions. The search is discrete; the estimate has the gradient of the minimum that it finds.
+    that of Mamandipoor, Ramasamy and Madhow (IEEE Trans. Signal Processing, 2016), here over all
+    parameters of a path. The system says which those are: with `min_range` a range at each end,
+    and with `max_speed` or a carrier offset a Doppler shift. Under phase noise each symbol also has
+    a phase. The search is discrete; the estimate has the gradient of the minimum that it finds.
+
+    It warns once when a fit fails, except while gradients are recorded for training.
 
     Args:
-        system: The link. Paths are looked for within its cyclic prefix.
+        system: The link. Paths are looked for within the length of its cyclic prefix.
         max_paths: The most paths that it counts. `system.max_paths` does not apply.
         threshold: A multiple of the default threshold, at which noise alone adds a path to about
             one link in fifty.
         delays: At how many delays it looks for weak paths. More find weaker ones, and take longer.
+        synchronised: Whether the cyclic prefix is known to start at a delay of 0, as in `Air`.
+            Otherwise each link's timing offset is found, and is part of the delays returned.
 
     Examples:
         >>> import torch, torchce
@@ -81,7 +104,13 @@ class JointReceiver(nn.Module):
     """
 
     def __init__(
-        self, system: System, *, max_paths: int = MAX_PATHS, threshold: float = 1.0, delays: int = 3
+        self,
+        system: System,
+        *,
+        max_paths: int = MAX_PATHS,
+        threshold: float = 1.0,
+        delays: int = 3,
+        synchronised: bool = False,
     ) -> None:
         super().__init__()
         check_system(system)
@@ -89,11 +118,13 @@ class JointReceiver(nn.Module):
         self.max_paths = check_integer("max_paths", max_paths, 1, _MOST_PATHS)
         self.threshold = check_positive("threshold", threshold)
         self.delays = check_integer("delays", delays)
+        check_boolean("synchronised", synchronised)
+        self.synchronised, self.warns = synchronised, True
 
     def forward(
         self,
         samples: Sequence[Tensor | np.ndarray] | Tensor | np.ndarray,
-        noise_power: float | Tensor | np.ndarray,
+        noise_power: float | Tensor | np.ndarray | None,
         soundings: Sequence[Sounding] | Sounding,
         num_paths: Count | None = None,
         start: Paths | None = None,
@@ -102,7 +133,8 @@ class JointReceiver(nn.Module):
 
         Args:
             samples: For each sounding, `[B, K, slots, streams, symbols]`, in any one unit.
-            noise_power: At each antenna, in the square of that unit; a number or `[B]`.
+            noise_power: At each antenna, in the square of that unit; a number or `[B]`. `None`
+                estimates it from the delays outside the cyclic prefix.
             soundings: What was radiated and how it was combined, in either direction.
             num_paths: The count, a number or `[B]`, if the receiver is to be told it.
             start: Paths to begin with, such as an earlier round's. Their gains are not used.
@@ -116,45 +148,63 @@ class JointReceiver(nn.Module):
     def search(
         self,
         samples: Sequence[Tensor | np.ndarray] | Tensor | np.ndarray,
-        noise_power: float | Tensor | np.ndarray,
+        noise_power: float | Tensor | np.ndarray | None,
         soundings: Sequence[Sounding] | Sounding,
         num_paths: Count | None = None,
         start: Paths | None = None,
     ) -> SearchResult:
-        """As `forward`, with what a later round can use."""
-        measured, unit = _normalized(self._measure(samples, noise_power, soundings))
-        count, known = self._count(num_paths, measured), self._known(start, measured)
-        # Each path has seven real unknowns, and few samples cannot hold many.
-        most = min(self.max_paths, max(measured.size // 7, 1))
-        threshold = self.threshold * _noise_peak(measured, self.delays)
-        search = Search(threshold, most, self.delays)
-        (frequencies, mask), left_out = search.run(measured, known, count)
-        frequencies[..., 4] = within_prefix(frequencies[..., 4], self.system, self._comb_step)
+        """As `forward`, with `.failed` and `.noise_power` for each link beside its `.paths`."""
+        received, sent = self._checked(samples, soundings)
+        received, noise_power, offset = self._synchronise(received, noise_power, sent)
+        measured = Measurements.whitened(self.system, sent, received, noise_power)
+        if not measured.samples.sum().isfinite():
+            for each in received:
+                check_finite(samples=each)
+        count, known = self._count(num_paths, measured), self._known(start, measured, offset)
+        signal = measured.signal
+        # With its gain, each path has so many real unknowns, and few samples cannot hold many.
+        unknowns = signal.size + 2
+        most = min(self.max_paths, max(measured.size // unknowns, 1))
+        search = Search(self.threshold * _noise_peak(signal, self.delays), most, self.delays)
+        solution, left_out = search.run(measured, known, count)
+        measured, (parameters, mask) = solution.applied(measured), solution.support
+        if signal.band.resolution:
+            parameters[..., -1] = within_prefix(parameters[..., -1], self.system, self._comb_step)
 
-        weights = (end for each in measured.rounds for end in each)
+        weights = (end for each in measured.model.rounds for end in (each.ud, each.bs))
         if torch.is_grad_enabled() and any(it.requires_grad for it in (measured.samples, *weights)):
-            frequencies = with_gradient(measured, frequencies, mask)
-        fit = fit_gains(measured, frequencies, mask)
+            parameters, phases = with_gradient(measured, parameters, mask)
+            measured = measured.with_phases(phases)
+        fit = fit_gains(measured, parameters, mask)
         left = energy(fit.residual.detach(), 2) / measured.noise_power
+        explained = energy(measured.samples.detach(), 2) / measured.noise_power - left
+        # Each real unknown takes half a noise power of noise with it.
+        unexplained = left - (measured.size - unknowns / 2 * mask.sum(1))
+        failed = has_failed(explained, unexplained, measured.size) | measured.outside
+        capped = (mask.sum(1) >= most) & (count is None)
+        if not fit.gain.requires_grad:
+            self._warn_once(failed, capped, most)
+
         no_gain = torch.zeros_like(left_out.mask, dtype=fit.gain.dtype)
+        paths = signal.to_paths(fit.gain * measured.unit[:, None], parameters, mask)
         return SearchResult(
-            paths=measured.to_paths(fit.gain * unit[:, None], frequencies, mask),
-            candidates=measured.to_paths(no_gain, *left_out),
-            explained=energy(measured.samples.detach(), 2) / measured.noise_power - left,
-            # A path's seven real unknowns take 3.5 noise powers of noise with them.
-            unexplained=left - (measured.size - 3.5 * mask.sum(1)),
+            paths=_delayed(paths, offset),
+            candidates=_delayed(signal.to_paths(no_gain, *left_out), offset),
+            explained=explained,
+            unexplained=unexplained,
             noise_std=math.sqrt(measured.size),
+            failed=failed | capped,
+            noise_power=noise_power,
         )
 
     def extra_repr(self) -> str:
         return f"max_paths={self.max_paths}, threshold={self.threshold}, delays={self.delays}"
 
-    def _measure(
+    def _checked(
         self,
         samples: Sequence[Tensor | np.ndarray] | Tensor | np.ndarray,
-        noise_power: float | Tensor | np.ndarray,
         soundings: Sequence[Sounding] | Sounding,
-    ) -> Measurements:
+    ) -> tuple[list[Tensor], list[Sounding]]:
         rounds = [samples] if isinstance(samples, Tensor | np.ndarray) else samples
         heard = [as_samples("samples", each) for each in rounds]
         sent = list(soundings) if isinstance(soundings, Sequence) else [soundings]
@@ -175,12 +225,41 @@ class JointReceiver(nn.Module):
                 "samples", each, batch=draw.batch, subcarriers=self.system.subcarriers, **sizes
             )
             check_finite(block=sounding.block, combiner=sounding.combiner)
-        noise = as_noise_power(noise_power, first).detach()
-        measured = Measurements.whitened(self.system, sent, [it.to(first) for it in heard], noise)
-        if not measured.samples.sum().isfinite():
-            for each in heard:
-                check_finite(samples=each)
-        return measured
+        return [each.to(first) for each in heard], sent
+
+    def _synchronise(
+        self,
+        samples: list[Tensor],
+        noise_power: float | Tensor | np.ndarray | None,
+        soundings: list[Sounding],
+    ) -> tuple[list[Tensor], Tensor, Tensor | None]:
+        """The samples with their paths in the prefix, their noise power, and the time offset."""
+        system, offset = self.system, None
+        noise = as_noise_power(0.0 if noise_power is None else noise_power, samples[0]).detach()
+        if not self.synchronised:
+            for each in samples:
+                check_finite(samples=on_pilots(each, system.pilot_subcarriers))
+            early = timing_offset(samples, soundings, noise, system)
+            if early.any():
+                samples = [advanced(each, early) for each in samples]
+                offset = early.to(noise) / system.bandwidth
+        if noise_power is None:
+            noise = estimate_noise_power(samples, soundings, system)
+        return samples, noise, offset
+
+    def _warn_once(self, failed: Tensor, capped: Tensor, most: int) -> None:
+        if not self.warns or not (failed | capped).any():
+            return
+        self.warns = False
+        warnings.warn(
+            f"of {len(failed)} links, the joint receiver left far more than the noise on "
+            f"{int(failed.sum())} and stopped at its cap of {most} paths on {int(capped.sum())}. "
+            "Likely causes are a noise_power that is too low, a channel richer than max_paths, "
+            "paths outside the cyclic prefix, and what the system does not announce: beam_squint, "
+            "min_range, max_speed, hardware, or errors of the antennas. The result's .failed marks "
+            "these links",
+            stacklevel=2,
+        )
 
     def _count(self, num_paths: Count | None, measured: Measurements) -> Tensor | None:
         if num_paths is None:
@@ -190,7 +269,9 @@ class JointReceiver(nn.Module):
         check_integer("num_paths", most, 0, self.max_paths)
         return torch.zeros(len(measured), dtype=torch.int64, device=device) + count
 
-    def _known(self, start: Paths | None, measured: Measurements) -> Atoms | None:
+    def _known(
+        self, start: Paths | None, measured: Measurements, offset: Tensor | None
+    ) -> Support | None:
         if start is None:
             return None
         if not isinstance(start, Paths) or len(start) != len(measured):
@@ -198,30 +279,38 @@ class JointReceiver(nn.Module):
         start = start.to(measured.samples.device, measured.samples.dtype).cleared()
         if not start.mask.shape[1]:
             return None
-        return Atoms(measured.to_frequencies(start).detach(), start.mask)
+        start = _delayed(start, None if offset is None else -offset)
+        return Support(measured.signal.parameters_of(start).detach(), start.mask)
 
 
-def _normalized(measured: Measurements) -> tuple[Measurements, Tensor]:
-    """The samples in a unit `[B]` near their own size, with rounding counted as noise."""
-    peak = torch.view_as_real(measured.samples.detach()).flatten(1).abs().amax(1)
-    unit = torch.maximum(peak, measured.noise_power.sqrt())
-    unit = unit.where(unit > 0, 1)
-    samples = measured.samples * unit.reciprocal()[:, None, None]
-    rounding = torch.finfo(unit.dtype).eps ** 1.5 * energy(samples.detach(), 2).clamp_min(1)
-    noise_power = torch.maximum(measured.noise_power / unit / unit, rounding)
-    return replace(measured, samples=samples, noise_power=noise_power), unit
+def _delayed(paths: Paths, seconds: Tensor | None) -> Paths:
+    return (
+        paths
+        if seconds is None
+        else replace(paths, delay=paths.delay + seconds[:, None] * paths.mask)
+    )
 
 
-def _noise_peak(measured: Measurements, delays: int) -> float:
+def _noise_peak(signal: SignalModel, delays: int) -> float:
     """The energy `u`, in noise powers, that noise alone reaches with a chance of `_FALSE_ALARMS`.
 
     The match of noise is a smooth random field. Along an axis of `n` resolution cells it has
-    `n sqrt(pi u / 3)` chances to peak near a height `u`, each with probability `exp(-u)`.
+    `n sqrt(pi u / 3)` chances to peak near a height `u`, each with probability `exp(-u)`. An axis
+    with limits, such as that of the Doppler shift, has one more chance at its ends.
     """
-    cells = [size for size in (*measured.sizes[:4], delays + 1) if size > 1]
+    periodic, limited = [], []
+    for term, spans in zip(signal.terms[:3], signal.spans, strict=False):
+        for resolution, (low, high) in zip(term.resolution, spans, strict=True):
+            if math.isinf(high):
+                periodic.append(2 * math.pi / resolution)
+            else:
+                limited.append((high - low) / resolution)
+    if signal.band.resolution:
+        periodic.append(delays * sub_bands(signal.system) + 1)
     # `u` stands on both sides of that equation, so it is iterated to its fixed point.
     peak = 10.0
     for _ in range(5):
-        chances = math.prod(size * math.sqrt(math.pi * peak / 3) for size in cells)
-        peak = math.log(chances / _FALSE_ALARMS)
+        density = math.sqrt(math.pi * peak / 3)
+        chances = [cells * density for cells in periodic] + [1 + it * density for it in limited]
+        peak = math.log(math.prod(chances) / _FALSE_ALARMS)
     return peak

@@ -1,231 +1,282 @@
-"""Fitting the frequencies and gains of several paths together."""
+"""Fitting the parameters and gains of several paths together."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchce.channel.signal_model import SignalModel
 from torchce.linalg.regularised import energy, in_double, real_diagonal, solve
-from torchce.receivers.joint.model import Measurements
+from torchce.receivers.atoms import Atoms, projected_hessian
+from torchce.receivers.joint.measurements import Measurements
 
 # A step is at most this share of the resolution, within which the model is nearly linear.
 _LONGEST_STEP = 0.35
-# The damping of the first step, and the least after a failed one, as shares of the curvature.
+# The damping of the first step, and the least after a failed one, as shares of the Hessian.
 _FIRST_DAMPING, _AFTER_FAILURE = 1e-3, 0.03
 # A prior of a quarter of a resolution on each step, so that a faint path does not leap.
 _STEP_PRIOR = 8
 # A step must promise to lower the cost by so many noise powers, plus this share of what the paths
 # leave unexplained.
 _MIN_DECREASE, _MIN_DECREASE_SHARE = 0.3, 0.01
-_MANY_ROWS = 32
+_FURTHER_STEPS = 12
 
 
 class Fit(NamedTuple):
     """Paths with the gains `g` that minimise the cost `|Y - A g|^2 + ridge |g|^2`.
 
     The ridge is a Gaussian prior on the gains. It keeps two close paths from cancelling each other
-    with huge ones.
+    with huge ones. Where the symbols have phases `p` with the covariance `C`, their prior adds
+    `noise_power p^T C^-1 p / 2` to the cost.
 
     Attributes:
-        frequencies: `[B, L, 5]`.
+        parameters: `[B, L, n]`.
         mask: Which entries are paths, `[B, L]`.
         ridge: The noise power over the gains' prior variance, `[B]`.
         gain: `[B, L]`.
         gram: `A^H A` with the ridge on its diagonal, `[B, L, L]`.
-        residual: `Y - A g`, `[B, M, taps]`.
+        residual: `Y - A g`, `[B, M, T]`.
     """
 
-    frequencies: Tensor
+    parameters: Tensor
     mask: Tensor
     ridge: Tensor
     gain: Tensor
     gram: Tensor
     residual: Tensor
 
-    @property
-    def cost(self) -> Tensor:
-        """`[B]`."""
-        return energy(self.residual, 2) + self.ridge * energy(self.gain)
+
+class _Point(NamedTuple):
+    """Where the iteration stands, for each link that is still moving.
+
+    The unknowns are each parameter of all paths in turn, and then the symbols' phases.
+
+    Attributes:
+        parameters: `[B, L, n]`.
+        phases: `[B, symbols]`, or `[B, 0]` if the oscillators do not drift.
+        cost: `[B]`.
+        descent: Half the cost's negative gradient by the unknowns, `[B, N]`.
+        hessian: Half its Gauss-Newton Hessian, `[B, N, N]`.
+    """
+
+    parameters: Tensor
+    phases: Tensor
+    cost: Tensor
+    descent: Tensor
+    hessian: Tensor
 
 
-def fit_gains(measured: Measurements, frequencies: Tensor, mask: Tensor) -> Fit:
-    """The best gains for these frequencies."""
-    return _fit(measured, frequencies, mask, *measured.atoms(frequencies))
+def fit_gains(measured: Measurements, parameters: Tensor, mask: Tensor) -> Fit:
+    """The best gains for these parameters."""
+    return _fit(measured, parameters, mask, measured.model.atoms(parameters).masked(mask))
 
 
-def refit(measured: Measurements, frequencies: Tensor, mask: Tensor, steps: int) -> Tensor:
-    """The frequencies after up to `steps` Levenberg-Marquardt steps.
+def refit(
+    measured: Measurements, parameters: Tensor, mask: Tensor, steps: int
+) -> tuple[Tensor, Tensor | None]:
+    """The parameters and the symbols' phases after up to `steps` Levenberg-Marquardt steps.
 
     The gains are solved for at every step (variable projection). A step is kept only if it lowers
-    the cost, and a link stops once a step promises next to nothing. The curvature costs the most,
-    so each one serves two steps.
+    the cost, and a link stops once a step promises next to nothing. The Hessian costs the most, so
+    each one serves two steps. A link takes further steps while each halves its whole cost, as
+    without noise: what an unfinished fit leaves would otherwise be taken for more paths.
     """
-    result, links = frequencies.clone(), torch.arange(len(measured), device=mask.device)
-    fit, slope, derivatives = _linearise(measured, frequencies, mask)
-    cost, ridge, curvature = fit.cost, fit.ridge, _curvature(fit, *derivatives)
-    damping = torch.full_like(cost, _FIRST_DAMPING)
-    for step in range(steps):
-        unexplained = (cost - measured.noise_power * measured.size).clamp_min(0)
-        move = _gauss_newton_step(curvature, slope, damping, measured.noise_power)
-        min_decrease = _MIN_DECREASE * measured.noise_power + _MIN_DECREASE_SHARE * unexplained
-        active = ((move * slope).sum(-1) > min_decrease).nonzero()[:, 0]
+    point, ridge = _linearise(measured, parameters, mask)
+    found, phases = parameters.clone(), point.phases.clone()
+    links, damping = (
+        torch.arange(len(mask), device=mask.device),
+        torch.full_like(point.cost, _FIRST_DAMPING),
+    )
+    may_go_on = torch.ones_like(links, dtype=torch.bool)
+    for step in range(steps + _FURTHER_STEPS):
+        unexplained = (point.cost - measured.noise_power * measured.size).clamp_min(0)
+        move = _step(measured, point, damping)
+        tried, tried_phases = _moved(
+            measured.signal, point, move.clamp(-_LONGEST_STEP, _LONGEST_STEP)
+        )
+        promise = (move * point.descent).sum(-1)
+        least = _MIN_DECREASE * measured.noise_power
+        # A step that is lost in the noise needs no check, and all but ends at the minimum.
+        slight = (promise <= least) & may_go_on
+        found[links] = _where(slight, tried, point.parameters)
+        phases[links] = _where(slight, tried_phases, point.phases)
+
+        worthwhile = promise > least + _MIN_DECREASE_SHARE * unexplained
+        active = (worthwhile & may_go_on).nonzero()[:, 0]
         if not len(active):
             break
-        measured = measured[active]
-        state = (links, frequencies, mask, ridge, cost, curvature, slope, damping, move)
-        links, frequencies, mask, ridge, cost, curvature, slope, damping, move = (
-            each[active] for each in state
-        )
-        tried = frequencies + _in_radians(measured, move.clamp(-_LONGEST_STEP, _LONGEST_STEP))
-        last = step + 1 == steps
+        may_go_on = (2 * promise > point.cost)[active] | (step + 1 < steps)
+        if len(active) < len(links):
+            measured, point = measured[active], _Point(*(each[active] for each in point))
+            links, mask, ridge, damping = (
+                links[active],
+                mask[active],
+                ridge[active],
+                damping[active],
+            )
+            tried, tried_phases = tried[active], tried_phases[active]
+
+        at_tried = measured.with_phases(None if measured.phase_precision is None else tried_phases)
+        last = step + 1 >= steps and not may_go_on.any()
         if last:
-            fit, new_slope = _fit(measured, tried, mask, *measured.atoms(tried), ridge), slope
+            atoms = at_tried.model.atoms(tried).masked(mask)
+            cost = _cost(at_tried, _fit(at_tried, tried, mask, atoms, ridge))
+            new = point._replace(parameters=tried, phases=tried_phases, cost=cost)
         else:
-            fit, new_slope, derivatives = _linearise(measured, tried, mask, ridge)
-        new_cost = fit.cost
-        better = new_cost < cost
-        result[links] = frequencies = tried.where(better[:, None, None], frequencies)
-        if step % 2 and not last:
-            curvature = _curvature(fit, *derivatives).where(better[:, None, None], curvature)
-        slope, cost = new_slope.where(better[:, None], slope), new_cost.where(better, cost)
+            new, _ = _linearise(at_tried, tried, mask, ridge, None if step % 2 else point.hessian)
+        better = new.cost < point.cost
+        point = _Point(*(_where(better, *pair) for pair in zip(new, point, strict=True)))
+        found[links], phases[links] = point.parameters, point.phases
+        if last:
+            break
         damping = torch.where(better, damping / 5, (damping * 10).clamp_min(_AFTER_FAILURE))
-    return result
+    return found, None if measured.phase_precision is None else phases
 
 
-def with_gradient(measured: Measurements, frequencies: Tensor, mask: Tensor) -> Tensor:
-    """The same frequencies, with the gradient of the minimum that they have reached.
+def with_gradient(
+    measured: Measurements, parameters: Tensor, mask: Tensor
+) -> tuple[Tensor, Tensor | None]:
+    """The same parameters and phases, with the gradient of the minimum that they have reached.
 
-    At a minimum the cost's slope is zero. By the implicit function theorem, the frequencies then
+    At a minimum the cost's gradient is zero. By the implicit function theorem, the unknowns then
     follow the samples and the soundings as one more Gauss-Newton step does.
     """
-    fit, slope, derivatives = _linearise(measured, frequencies, mask)
-    curvature = _curvature(fit, *derivatives)
-    move = _gauss_newton_step(curvature, slope, torch.zeros_like(fit.ridge), measured.noise_power)
-    return frequencies + _in_radians(measured, move - move.detach())
+    point, _ = _linearise(measured, parameters, mask)
+    move = _step(measured, point, torch.zeros_like(measured.noise_power))
+    parameters, phases = _moved(measured.signal, point, move - move.detach())
+    return parameters, None if measured.phase_precision is None else phases
 
 
-def refine_peaks(measured: Measurements, residual: Tensor, frequencies: Tensor) -> Tensor:
-    """One Gauss-Newton step of each of `frequencies [B, C, 5]` alone, towards a peak of its match.
+def refine_peaks(measured: Measurements, residual: Tensor, parameters: Tensor) -> Tensor:
+    """One Gauss-Newton step of each of `parameters [B, C, n]` alone, towards a peak of its match.
 
     A candidate is one path, so this is `refit` for many fits of one path side by side.
     """
-    space, tones = measured.derivatives(frequencies[:, :, None])
-    matched = _match_derivatives(residual, space, tones)
-    gram = _derivative_gram(space, tones)
-    size = gram[..., :1, 0].real.clamp_min(torch.finfo(frequencies.dtype).tiny)
+    atoms = measured.model.atoms(parameters[:, :, None], derivatives=True)
+    matched, gram = atoms.match(residual), atoms.gram()
+    size = gram[..., :1, 0].real.clamp_min(torch.finfo(parameters.dtype).tiny)
     gain, overlap = matched[..., :1] / size, gram[..., 1:, 0]
     projected = gram[..., 1:, 1:] - (overlap / size)[..., None] * overlap[..., None, :].conj()
-    curvature = gain.abs().square()[..., None] * projected.real
-    slope = (gain.conj() * (matched[..., 1:] - overlap * gain)).real
-    move = _gauss_newton_step(curvature, slope, size.new_zeros(()), measured.noise_power[:, None])
-    return frequencies + _in_radians(measured, move.clamp(-0.5, 0.5))[:, :, 0]
-
-
-def normal_equations(samples: Tensor, space: Tensor, tones: Tensor) -> tuple[Tensor, Tensor]:
-    """`A^H A`, `[B, L, L]`, and `A^H Y`, `[B, L]`, for these atoms, in double precision."""
-    matched = torch.linalg.vecdot(space, tones.conj_physical() @ samples.mT)
-    return in_double(_gram(space) * _gram(tones)), in_double(matched)
+    hessian = gain.abs().square()[..., None] * projected.real
+    descent = (gain.conj() * (matched[..., 1:] - overlap * gain)).real
+    move = _damped_solve(hessian, descent, size.new_zeros(()), measured.noise_power[:, None])
+    signal = measured.signal
+    return _within_limits(signal, parameters + move.clamp(-0.5, 0.5) * signal.resolution)
 
 
 def _fit(
     measured: Measurements,
-    frequencies: Tensor,
+    parameters: Tensor,
     mask: Tensor,
-    space: Tensor,
-    tones: Tensor,
+    atoms: Atoms,
     ridge: Tensor | None = None,
 ) -> Fit:
-    tones = tones * mask[..., None]
-    gram, matched = normal_equations(measured.samples, space, tones)
+    gram, matched = in_double(atoms.gram()), in_double(atoms.match(measured.samples))
     sizes = real_diagonal(gram).detach()
     if ridge is None:
         variance = energy(matched.detach()) / sizes.square().sum(-1).clamp_min(1e-100)
         ridge = measured.noise_power / (variance + 1e-30)
-    # The load is for paths that differ by no more than the samples' rounding.
-    load = ridge[:, None] + 10 * torch.finfo(frequencies.dtype).eps * sizes
-    gram = gram + torch.diag_embed(load.where(mask, 1))
-    gain = solve(gram, matched[..., None]).to(space.dtype)
-    residual = torch.baddbmm(measured.samples, space.mT, gain * tones, alpha=-1)
-    return Fit(frequencies, mask, ridge, gain[..., 0], gram, residual)
+    # The loading is for paths that differ by no more than the samples' rounding.
+    loading = ridge[:, None] + 10 * torch.finfo(parameters.dtype).eps * sizes
+    gram = gram + torch.diag_embed(loading.where(mask, 1))
+    gain = solve(gram, matched[..., None])[..., 0].to(measured.samples.dtype)
+    return Fit(parameters, mask, ridge, gain, gram, atoms.subtracted_from(measured.samples, gain))
+
+
+def _cost(measured: Measurements, fit: Fit) -> Tensor:
+    cost = energy(fit.residual, 2) + fit.ridge * energy(fit.gain)
+    if (phases := measured.model.phases) is None:
+        return cost
+    return cost + (phases * _phase_pull(measured, phases)).sum(-1)
+
+
+def _phase_pull(measured: Measurements, phases: Tensor) -> Tensor:
+    """Half the gradient of the phases' prior, `noise_power C^-1 p / 2`."""
+    assert measured.phase_precision is not None
+    return measured.noise_power[:, None] / 2 * (phases @ measured.phase_precision)
 
 
 def _linearise(
-    measured: Measurements, frequencies: Tensor, mask: Tensor, ridge: Tensor | None = None
-) -> tuple[Fit, Tensor, tuple[Tensor, Tensor]]:
-    """The fit, its cost's downward slope `[B, 5 L]`, and both factors of the atoms' derivatives.
+    measured: Measurements,
+    parameters: Tensor,
+    mask: Tensor,
+    ridge: Tensor | None = None,
+    hessian: Tensor | None = None,
+) -> tuple[_Point, Tensor]:
+    """The cost and its derivatives, and the ridge. A `hessian` that is given is kept.
 
-    With `D` those derivatives times their gains, the slope is `Re(D^H residual)`.
+    With `D` the derivatives of the fitted samples, the descent is `Re(D^H residual)`.
     """
-    space, tones = measured.derivatives(frequencies)
-    fit = _fit(measured, frequencies, mask, space[:, 0], tones[:, 0], ridge)
-    tones, count = tones * mask[:, None, :, None], mask.shape[1]
-    gain = fit.gain.repeat(1, 5)
-    slope = (gain.conj() * _match_derivatives(fit.residual, space, tones)[:, count:]).real
-    return fit, slope, (space, tones)
+    model, count = measured.model, mask.shape[1]
+    atoms = model.atoms(parameters, derivatives=True).masked(mask)
+    fit = _fit(measured, parameters, mask, atoms.plain(), ridge)
+    gains = fit.gain.repeat(1, parameters.shape[2])
+    descent = (gains.conj() * atoms.match(fit.residual)[:, count:]).real
+    phases, fitted = descent[:, :0], None
+    if model.phases is not None:
+        # The derivative by a symbol's phase is `j` times the fitted samples of that symbol.
+        phases, fitted = model.phases, measured.samples - fit.residual
+        by_phase = model.sum_by_symbol(torch.linalg.vecdot(fitted, fit.residual).imag)
+        descent = torch.cat([descent, by_phase - _phase_pull(measured, phases)], -1)
+    if hessian is None:
+        hessian = _hessian(measured, fit, atoms, gains, fitted)
+    return _Point(parameters, phases, _cost(measured, fit), descent, hessian), fit.ridge
 
 
 @torch.no_grad()
-def _curvature(fit: Fit, space: Tensor, tones: Tensor) -> Tensor:
-    """`Re(D^H P D)`, `[B, 5 L, 5 L]`, where `P` is the projection off the atoms."""
-    gain, count = fit.gain.repeat(1, 5), fit.mask.shape[1]
-    gram = _derivative_gram(space, tones)
-    overlap = gram[:, :count, count:]
-    along = solve(fit.gram, in_double(overlap)).to(gram.dtype)
-    projected = torch.baddbmm(gram[:, count:, count:], overlap.mH, along, alpha=-1)
-    return projected.mul_(gain.conj()[:, :, None]).mul_(gain[:, None]).real
-
-
-def _match_derivatives(samples: Tensor, space: Tensor, tones: Tensor) -> Tensor:
-    """The matches of the atoms, and then of their five derivatives, `[B, ..., 6 L]`."""
-    along = tones.flatten(1, -2).conj_physical() @ samples.mT
-    plain, sloped = along.view(*tones.shape[:-1], -1).split(1, -3)
-    by_space = torch.linalg.vecdot(space, plain)
-    by_delay = torch.linalg.vecdot(space[..., :1, :, :], sloped)
-    return torch.cat([by_space, by_delay], -2).flatten(-2)
-
-
-def _derivative_gram(space: Tensor, tones: Tensor) -> Tensor:
-    """The Gram matrix of the atoms and their five derivatives, `[B, ..., 6 L, 6 L]`."""
-    count = space.shape[-2]
-    spatial, spectral = (
-        _gram(each.flatten(-3, -2)).unflatten(-1, (-1, count)).unflatten(-3, (-1, count))
-        for each in (space, tones)
-    )
-    # Each of the six families is a spatial part times a tone. These slices pick both factors.
-    by_space = slice(0, 5), slice(0, 1)  # The atoms and their four spatial derivatives.
-    by_delay = slice(0, 1), slice(1, 2)  # The plain spatial part, times the tone's derivative.
-
-    def block(rows: tuple[slice, slice], columns: tuple[slice, slice]) -> Tensor:
-        return spatial[..., rows[0], :, columns[0], :] * spectral[..., rows[1], :, columns[1], :]
-
-    top = torch.cat([block(by_space, by_space), block(by_space, by_delay)], -2)
-    bottom = torch.cat([block(by_delay, by_space), block(by_delay, by_delay)], -2)
-    return torch.cat([top, bottom], -4).flatten(-2).flatten(-3, -2)
-
-
-def _gauss_newton_step(
-    curvature: Tensor, slope: Tensor, damping: Tensor, noise_power: Tensor
+def _hessian(
+    measured: Measurements, fit: Fit, atoms: Atoms, gains: Tensor, fitted: Tensor | None
 ) -> Tensor:
-    """`(curvature + damping and prior)^-1 slope`, in resolutions."""
-    share = damping.clamp_min(100 * torch.finfo(slope.dtype).eps).to(slope.dtype)
-    load = share[..., None] * real_diagonal(curvature).abs() + _STEP_PRIOR * noise_power[..., None]
-    return solve(curvature + torch.diag_embed(load), slope[..., None])[..., 0]
+    if fitted is None or measured.phase_precision is None:
+        return projected_hessian(atoms.gram(), fit.gram, gains[..., None])
+    gram = measured.model.gram_with_phases(atoms, fitted)
+    symbols = len(measured.phase_precision)
+    gains = torch.nn.functional.pad(gains, (0, symbols), value=1)
+    hessian = projected_hessian(gram, fit.gram, gains[..., None])
+    hessian[:, -symbols:, -symbols:] += (
+        measured.noise_power[:, None, None] / 2 * measured.phase_precision
+    )
+    return hessian
 
 
-def _in_radians(measured: Measurements, move: Tensor) -> Tensor:
-    """A step `[..., 5 L]` in resolutions as one of the frequencies, `[..., L, 5]`."""
-    return move.unflatten(-1, (5, -1)).mT * (2 * math.pi / move.new_tensor(measured.sizes))
+def _step(measured: Measurements, point: _Point, damping: Tensor) -> Tensor:
+    """The Gauss-Newton step `[B, N]`. A parameter that presses against a limit stays there."""
+    hessian, descent = point.hessian, point.descent
+    if (limits := measured.signal.limits) is not None:
+        at_least, at_most = (
+            torch.nn.functional.pad(each.mT.flatten(1), (0, point.phases.shape[1]))
+            for each in (point.parameters <= limits[0], point.parameters >= limits[1])
+        )
+        free = ~torch.where(descent < 0, at_least, at_most)
+        hessian, descent = hessian * (free[:, :, None] & free[:, None]), descent * free
+    # Paths that are still missing act as noise on a step, each with all its power at one delay.
+    noise_power, size = measured.noise_power, measured.size
+    missing = (point.cost.detach() - noise_power * (size + 3 * size**0.5)).clamp_min(0)
+    noise_power = noise_power + missing.to(noise_power) / measured.samples.shape[1]
+    return _damped_solve(hessian, descent, damping, noise_power)
 
 
-def _gram(rows: Tensor) -> Tensor:
-    """The inner products `conj(rows[i]) . rows[j]`.
+def _damped_solve(hessian: Tensor, descent: Tensor, damping: Tensor, noise_power: Tensor) -> Tensor:
+    """`(hessian + damping and prior)^-1 descent`, in resolutions."""
+    share = damping.clamp_min(100 * torch.finfo(descent.dtype).eps).to(descent.dtype)
+    loading = share[..., None] * real_diagonal(hessian).abs() + _STEP_PRIOR * noise_power[..., None]
+    return solve(hessian + torch.diag_embed(loading), descent[..., None])[..., 0]
 
-    Their real part is symmetric and their imaginary part skew, so one real matrix holds both. It
-    takes half the multiplications, which pays for many rows.
-    """
-    if rows.shape[-2] < _MANY_ROWS:
-        return (rows @ rows.mH).mT
-    turned, plain = (torch.view_as_real(each).flatten(-2) for each in (rows * (0.5 - 0.5j), rows))
-    both = turned @ plain.mT
-    return torch.complex(both + both.mT, both.mT - both)
+
+def _moved(signal: SignalModel, point: _Point, move: Tensor) -> tuple[Tensor, Tensor]:
+    """The parameters and the phases after a step `[B, N]`."""
+    _, count, size = point.parameters.shape
+    of_paths, of_phases = move.tensor_split([count * size], -1)
+    parameters = point.parameters + of_paths.unflatten(-1, (size, count)).mT * signal.resolution
+    return _within_limits(signal, parameters), point.phases + of_phases
+
+
+def _within_limits(signal: SignalModel, parameters: Tensor) -> Tensor:
+    return parameters if signal.limits is None else parameters.clamp(*signal.limits)
+
+
+def _where(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """`chosen` for the links where `condition [B]` is true."""
+    if chosen is other:
+        return chosen
+    return chosen.where(condition.view(-1, *[1] * (chosen.ndim - 1)), other)

@@ -1,26 +1,51 @@
-"""The search of a residual for its strongest paths, on a grid of delays and directions."""
+"""The search of a residual for its strongest paths, on a grid of all their parameters."""
 
 import math
 from dataclasses import dataclass
 from functools import reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
 
 from torchce.channel.pilot_grid import delay_bins
+from torchce.channel.signal_model import SignalModel
+from torchce.channel.squint import frequency_ratios, squint_phase
+from torchce.channel.steering import phasor
+from torchce.channel.terms import Term
 from torchce.linalg.regularised import abs_square, energy
-from torchce.receivers.joint.model import Measurements
-from torchce.receivers.joint.responses import real_response, weigh
+from torchce.receivers.joint.measurements import Measurements
+from torchce.receivers.joint.model import joined
+from torchce.receivers.joint.responses import real_responses, weigh
+from torchce.system import End, System
 
 # Grid points for each sample of delay.
 _DELAY_OVERSAMPLING = 2
+# Curvatures and Doppler shifts on the grid are at most so many resolutions apart.
+_WIDEST_CELL = 0.7
+# The RMS phase by which squint may turn the antennas at the edge of a sub-band, in radians.
+_SQUINT_IN_A_BAND = 0.7
 # Pairs of directions that are scored at once, for each link and delay.
 _TILE = 2**14
 # A path's highest side lobe has about `log(cells) / samples` of its energy. With fewer than so many
 # samples for each `log(cells)`, it could beat a path between the points of a coarse grid.
 _FEW_SAMPLES = 8
 _FEWEST_OUTPUTS, _FEWEST_DIRECTIONS = 4, 24
+
+
+class _Grid(NamedTuple):
+    """The waves that are tried at one end.
+
+    Attributes:
+        parameters: `[G, n]`.
+        shape: How these are laid out: curvatures, rows and columns.
+        outputs: What each round's weights make of them, `[B or 1, bands * slots, outputs, G]`.
+    """
+
+    parameters: Tensor
+    shape: tuple[int, int, int]
+    outputs: list[Tensor]
 
 
 @dataclass(frozen=True)
@@ -32,7 +57,7 @@ class Scan:
         peaks: The pairs of directions that are kept at each of them.
         oversampling: Grid points for each antenna, along each axis of both arrays.
         newton_steps: The Gauss-Newton steps that then take each peak off the grid.
-        share: Of the directions at the `rx` end, the share whose pairs are scored.
+        share: Of the directions at the receiving end, the share whose pairs are scored.
     """
 
     delays: int
@@ -42,107 +67,218 @@ class Scan:
     share: float = 1.0
 
     def find_peaks(self, measured: Measurements, residual: Tensor) -> Tensor:
-        """The frequencies `[B, at most delays * peaks, 5]` at which an atom matches best.
+        """The parameters `[B, C, n]` at which an atom matches best.
 
         An atom scores `|atom^H residual|^2 / |atom|^2`. The pairs of directions are scored a few
-        rows at a time, so that both ends' grids are never held whole.
+        rows at a time, so that both ends' grids are never held whole. The rows are the directions
+        at the end that received the first round.
         """
-        omega, snapshots = _strongest_delays(measured, residual, self.delays)
-        cells = math.prod(measured.sizes[:4])
-        few = residual.shape[1] < _FEW_SAMPLES * math.log(cells)
-        oversampling = max(self.oversampling, 2) if few else self.oversampling
-        rx, tx = (_grid(end.array, oversampling, omega) for end in measured.ends)
-        rx_grid_shape = rx.shape[:2]
-        rx, tx = rx.flatten(0, 1), tx.flatten(0, 1)
-        # The bound tells directions apart by how a slot's outputs differ, so it needs several.
-        outputs = min(each.rx.shape[3] for each in measured.rounds)
+        signal, system = measured.signal, measured.signal.system
+        bands = sub_bands(system)
+        delays = _strongest_delays(measured, residual, self.delays * bands)
+        dopplers = _bounded_grid(signal, signal.time)
+        snapshots, ratios = _snapshots(measured, residual, delays, dopplers, bands)
+
+        few = residual.shape[1] < _FEW_SAMPLES * math.log(system.ud.antennas * system.bs.antennas)
+        oversampling = max(self.oversampling, 2) if few or bands > 1 else self.oversampling
+        ud, bs = (_grid(measured, end, oversampling, ratios) for end in ("ud", "bs"))
+        # With many delays to scan, the cheaper end has the rows, whichever receives.
+        bs_rows = measured.model.rounds[0].uplink
+        bs_rows = bs_rows if bands == 1 else len(bs.parameters) < len(ud.parameters)
+        rows, columns = (bs, ud) if bs_rows else (ud, bs)
+        pairs = zip(snapshots, measured.model.rounds, strict=True)
+        snapshots = [each if sent.uplink == bs_rows else each.mT for each, sent in pairs]
+        weights = measured.model.weights
+        score, column = _best_columns(snapshots, rows, columns, self._kept(rows), weights, bands)
+
+        # Each row keeps its best Doppler shift. A peak's neighbours would find its path again.
+        score, doppler = score.unflatten(1, (delays.shape[1], -1)).max(2)
+        column = column.unflatten(1, (delays.shape[1], -1)).gather(2, doppler[:, :, None])[:, :, 0]
+        score, row = _local_maxima(score, rows.shape).topk(min(self.peaks, score.shape[2]))
+        waves = rows.parameters[row], columns.parameters[column.gather(2, row)]
+        delays = delays[:, :, None].expand(-1, -1, row.shape[2], -1)
+        found = [*(waves[::-1] if bs_rows else waves), dopplers[doppler.gather(2, row)], delays]
+        peaks = torch.cat(found, -1).flatten(1, 2)
+        if bands == 1:
+            return peaks
+        best = score.flatten(1).topk(min(2 * self.delays * self.peaks, peaks.shape[1])).indices
+        return peaks.take_along_dim(best[..., None], 1)
+
+    def _kept(self, rows: _Grid) -> int:
+        """The bound tells directions apart by how a slot's outputs differ, so it needs several."""
+        outputs, count = min(each.shape[2] for each in rows.outputs), len(rows.parameters)
         share = self.share if outputs >= _FEWEST_OUTPUTS else 1
-        kept = min(max(round(share * len(rx)), _FEWEST_DIRECTIONS), len(rx))
-        score, best_tx = _best_tx_directions(measured, snapshots, rx, tx, kept)
-        # A peak's neighbours would find the same path again. The grid wraps round.
-        image = pad(score.unflatten(-1, rx_grid_shape), (1, 1, 1, 1), "circular")
-        is_peak = score >= max_pool2d(image, 3, 1).flatten(2)
-        rows = score.where(is_peak, -1).topk(min(self.peaks, len(rx))).indices
-        delay = omega[..., None, None].expand(*rows.shape, 1)
-        return torch.cat([rx[rows], tx[best_tx.gather(2, rows)], delay], -1).flatten(1, 2)
+        return min(max(round(share * count), _FEWEST_DIRECTIONS), count)
 
 
-def _strongest_delays(
-    measured: Measurements, residual: Tensor, count: int
-) -> tuple[Tensor, Tensor]:
-    """The tones `[B, T]` that hold the most energy, and the residual matched to them, `[B, M, T]`.
+def sub_bands(system: System) -> int:
+    """Into how many bands the scan cuts the pilots, so that the arrays hardly squint in each."""
+    return min(max(math.ceil(squint_phase(system)[1] / _SQUINT_IN_A_BAND), 1), len(system.pilots))
 
-    They lie in the cyclic prefix or within a sample of it, and at least a resolution apart.
+
+def _strongest_delays(measured: Measurements, residual: Tensor, count: int) -> Tensor:
+    """The `count` delays that hold the most energy, as that term's parameters, `[B, D, n]`.
+
+    They lie in the cyclic prefix or within a sample of it, and at least a resolution apart. Strong
+    squint spreads a path over many delays, which can make it necessary to return them all.
     """
-    system, over = measured.system, _DELAY_OVERSAMPLING
+    signal, system, over = measured.signal, measured.signal.system, _DELAY_OVERSAMPLING
+    if not signal.band.resolution:
+        return residual.real.new_zeros(len(residual), 1, 0)
     size = over * system.subcarriers
     searched = delay_bins(system, over)
-    bins = torch.arange(searched.start, searched.stop, device=residual.device)
-    omega = -2 * math.pi / size * bins.to(residual.real.dtype)
-    tones = measured.tones(omega)
+    # Under squint, the delay at the arrays' centres differs from that at their first antennas.
+    across = squint_phase(system)[0] * 2 / (system.subcarriers - 1) / (2 * math.pi)
+    extra = min(round(size * across), (size - len(searched)) // 2)
+    bins = torch.arange(searched.start - extra, searched.stop + extra, device=residual.device)
+    omega = -2 * math.pi / size * bins[:, None].to(residual.real.dtype)
+    if sub_bands(system) > 1 and count * over >= len(bins):
+        return omega.expand(len(residual), -1, -1)
+    spectra = measured.model.spectra(omega)
     # The energy at each delay, from the taps' small covariance.
-    profile = torch.linalg.vecdot(tones.conj(), tones.conj() @ (residual.mT @ residual.conj())).real
+    covariance = residual.mT @ residual.conj()
+    profile = torch.linalg.vecdot(spectra.conj(), spectra.conj() @ covariance).real
     # A weak path hardly shows in that energy, and is likelier within the expected delay spread. So
     # those delays get a bonus of one standard deviation of the noise's energy.
     expected = (bins >= 0) & (bins <= over * round(system.delay_spread * system.bandwidth))
     bonus = math.sqrt(residual.shape[1]) * measured.noise_power[:, None] * expected
-    profile = profile / energy(tones) + bonus
-    chosen = []
+    profile = profile / energy(spectra) + bonus
+    chosen, sounded = [], system.pilots[-1] - system.pilots[0] + 1
     for _ in range(min(count, len(bins))):
         chosen.append(profile.argmax(1, keepdim=True))
-        close = (bins - bins[chosen[-1]]).abs() < size / measured.sizes[4]
-        profile = profile.masked_fill(close, -1)
-    places = torch.cat(chosen, 1)
-    return omega[places], residual @ tones[places].mH
+        profile = profile.masked_fill((bins - bins[chosen[-1]]).abs() < size / sounded, -1)
+    return omega[torch.cat(chosen, 1)]
 
 
-def _grid(array: tuple[int, int], oversampling: float, like: Tensor) -> Tensor:
-    """Phase steps all round both axes of an array, `[vertical, horizontal, 2]`."""
-    sizes = [1 if n == 1 else round(oversampling * n) for n in array]
-    axes = [2 * math.pi * torch.fft.fftfreq(n, dtype=like.dtype, device=like.device) for n in sizes]
-    return torch.stack(torch.meshgrid(*axes, indexing="xy"), -1)
+def _snapshots(
+    measured: Measurements, residual: Tensor, delays: Tensor, dopplers: Tensor, bands: int
+) -> tuple[list[Tensor], Tensor]:
+    """The residual matched to each delay and Doppler shift, in each sub-band.
 
-
-def _best_tx_directions(
-    measured: Measurements, snapshots: Tensor, rx: Tensor, tx: Tensor, kept: int
-) -> tuple[Tensor, Tensor]:
-    """For each delay and `rx` direction, the best score and its `tx` direction: `[B, T, rx]`.
-
-    No atom takes more than its `rx` direction would with a free gain in every slot. That bound
-    needs no `tx` direction, so it is cheap. Only the `kept` directions with the highest bounds are
-    scored, and the others get 0.
+    Returns:
+        For each round the conjugates, `[B, delays * dopplers, bands * slots, streams, symbols]`,
+        and the sub-bands' centres over the carrier frequency.
     """
-    rx_response, tx_response = (
-        real_response(grid, end.array)[None]
-        for grid, end in zip((rx, tx), measured.ends, strict=True)
+    model, system = measured.model, measured.signal.system
+    spectra, ratios = (
+        phasor(measured.signal.band.phase(delays))[:, :, None],
+        residual.real.new_ones(1),
     )
-    # Each round's outputs, `[B or 1, slots, outputs, directions]`.
-    heard = [weigh(each.rx, rx_response).movedim(1, -1).contiguous() for each in measured.rounds]
-    sent = [weigh(each.tx, tx_response).movedim(1, -1) for each in measured.rounds]
-    # An atom's energy is the sum over slots of the product of its gains at the two ends.
-    rx_gain, tx_gain = _slot_gains(heard), _slot_gains(sent)
-    # An atom that the soundings all but miss holds only rounding, and must not be picked.
-    floor = 1e-4 * (rx_gain.mean(2) * tx_gain.mean(2)).sum(1)[:, None, None] + 1e-30
-    weight = 1 / (rx_gain + 1e-20)
+    if bands > 1:
+        subcarrier = torch.arange(system.subcarriers, device=residual.device)
+        first, last = system.pilots[0], system.pilots[-1]
+        band = ((subcarrier - first) * bands // (last - first + 1)).clamp(0, bands - 1)
+        within = band == torch.arange(bands, device=residual.device)[:, None]
+        spectra = spectra * within
+        sounded = within & (subcarrier >= first) & (subcarrier <= last)
+        ratios = (frequency_ratios(system, ratios) * sounded).sum(1) / sounded.sum(1)
+    along = model.to_taps(spectra).flatten(1, 2) @ residual.mH
+    # Axes: link, delay, Doppler shift, band, slot, stream, symbol.
+    rounds = model.by_round(along.unflatten(1, (-1, 1, bands)))
+    if (factors := model.symbol_factors(dopplers[None, None, :, None])) is not None:
+        rounds = [each * it[..., None, :] for each, it in zip(rounds, factors, strict=True)]
+    return [each.flatten(3, 4).flatten(1, 2) for each in rounds], ratios
 
-    score = rx.new_zeros(snapshots.shape[2], len(measured), len(rx))
+
+def _bounded_grid(signal: SignalModel, term: Term) -> Tensor:
+    """Points `[G, 1]` over the span of the term's last parameter; `[1, 0]` if it has no limit."""
+    like = signal.resolution
+    spans = signal.spans[[each is term for each in signal.terms].index(True)]
+    if not spans or math.isinf(spans[-1][1]):
+        return like.new_zeros(1, 0)
+    low, high = spans[-1]
+    count = max(math.ceil((high - low) / (_WIDEST_CELL * term.resolution[-1])), 1)
+    cells = torch.arange(count, dtype=like.dtype, device=like.device)[:, None]
+    return low + (high - low) / count * (cells + 0.5)
+
+
+def _directions(end: End, oversampling: float, squints: bool, like: Tensor) -> Tensor:
+    """Spatial frequencies along the axes of an array, `[rows, columns, n]`.
+
+    They go once round. Strong squint tells aliases apart, so then they cover all that is visible.
+    """
+    axes = []
+    for size, stretch in zip(end.array, end.stretch, strict=True):
+        turns = max(stretch, 1) if squints else 1
+        points = 1 if size == 1 else round(oversampling * size * turns)
+        cycles = torch.fft.fftfreq(points, dtype=like.dtype, device=like.device)
+        axes.append(2 * math.pi * turns * cycles)
+    grid = torch.meshgrid(*axes, indexing="xy")
+    return torch.stack([grid[0], *(grid[axis] for axis in end.axes)], -1)[..., 1:]
+
+
+def _grid(measured: Measurements, end: str, oversampling: float, ratios: Tensor) -> _Grid:
+    signal = measured.signal
+    wave = getattr(signal, end)
+    directions = _directions(getattr(signal.system, end), oversampling, len(ratios) > 1, ratios)
+    curvatures = _bounded_grid(signal, wave)[:, None, None]
+    shape = (len(curvatures), directions.shape[0], directions.shape[1])
+    parts = (each.expand(*shape, -1) for each in (directions, curvatures))
+    parameters = torch.cat(list(parts), -1).flatten(0, 2)
+    responses = real_responses(wave, parameters[None], ratios, derivatives=False)[:, :, 0]
+    outputs = [
+        weigh(getattr(each, end), responses).movedim(2, -1).flatten(1, 2).contiguous()
+        for each in measured.model.rounds
+    ]
+    return _Grid(parameters, shape, outputs)
+
+
+def _local_maxima(score: Tensor, shape: tuple[int, int, int]) -> Tensor:
+    """`score [B, D, G]` with -1 where a neighbour is higher. The grid wraps round."""
+    image = pad(score.unflatten(-1, shape).amax(2), (1, 1, 1, 1), "circular")
+    highest = max_pool2d(image, 3, 1).flatten(2).repeat(1, 1, shape[0])
+    return score.where(score >= highest, -1)
+
+
+def _best_columns(
+    snapshots: list[Tensor],
+    rows: _Grid,
+    columns: _Grid,
+    kept: int,
+    weights: Tensor | None,
+    bands: int,
+) -> tuple[Tensor, Tensor]:
+    """For each snapshot and row, the best score and its column: `[B, snapshots, rows]`.
+
+    No atom takes more than its row's direction would with a free gain in every slot. That bound
+    needs no column, so it is cheap. Only the `kept` rows with the highest bounds are scored, and
+    the others get 0.
+    """
+    # An atom's energy is the sum over slots of the product of its gains at the two ends.
+    row_gain, column_gain = _slot_gains(rows.outputs), _slot_gains(columns.outputs)
+    if weights is not None:
+        rounds = weights.split([each.shape[1] // bands for each in rows.outputs], 1)
+        row_gain = row_gain * joined([each.repeat(1, bands) for each in rounds]).square()[..., None]
+    # An atom that the soundings all but miss holds only rounding, and must not be picked.
+    floor = 1e-4 * (row_gain.mean(2) * column_gain.mean(2)).sum(1)[:, None, None] + 1e-30
+    inverse_gain = 1 / (row_gain + 1e-20)
+
+    (links, count), size = snapshots[0].shape[:2], len(rows.parameters)
+    score = row_gain.new_zeros(count, links, size)
     best = torch.zeros_like(score, dtype=torch.int64)
-    for delay, snapshot in enumerate(snapshots.conj_physical().unbind(2)):
-        # Axes: b link, m slot, i and j outputs at the two ends, g rx direction.
+    every_row = torch.arange(size, device=score.device).expand(links, -1)
+    tile = max(_TILE // len(columns.parameters), 1)
+    norms = None
+    for number in range(count):
+        # Axes: b link, m slot, i and j outputs at the two ends, g row.
         beamed = [
-            torch.einsum("bmij,bmig->bmjg", y, at_rx)
-            for y, at_rx in zip(measured.by_round(snapshot), heard, strict=True)
+            torch.einsum("bmij,bmig->bmjg", each[:, number], outputs)
+            for each, outputs in zip(snapshots, rows.outputs, strict=True)
         ]
-        bound = _slot_gains(beamed).mul_(weight).sum(1)
-        for rows in bound.topk(kept).indices.split(max(_TILE // len(tx), 1), 1):
+        chosen = every_row
+        if kept < size:
+            chosen = _slot_gains(beamed).mul_(inverse_gain).sum(1).topk(kept).indices
+        for part in chosen.split(tile, 1):
             matches = (
-                _product(each.flatten(1, 2), rows, at_tx.flatten(1, 2))
-                for each, at_tx in zip(beamed, sent, strict=True)
+                _product(each.flatten(1, 2), part, outputs.flatten(1, 2))
+                for each, outputs in zip(beamed, columns.outputs, strict=True)
             )
-            norms = _product(rx_gain, rows, tx_gain).add_(floor)
+            # One tile of all rows is the same for every snapshot.
+            if norms is None or part.shape[1] < size:
+                norms = _product(row_gain, part, column_gain).add_(floor)
             values, indices = abs_square(reduce(Tensor.add_, matches)).div_(norms).max(-1)
-            score[delay].scatter_(1, rows, values)
-            best[delay].scatter_(1, rows, indices)
+            score[number].scatter_(1, part, values)
+            best[number].scatter_(1, part, indices)
     return score.transpose(0, 1), best.transpose(0, 1)
 
 
@@ -151,7 +287,7 @@ def _slot_gains(outputs: list[Tensor]) -> Tensor:
     links = max(len(each) for each in outputs)
     gains = [abs_square(each) for each in outputs]
     gains = [each[:, :, 0] if each.shape[2] == 1 else each.sum(2) for each in gains]
-    return gains[0] if len(gains) == 1 else torch.cat([it.expand(links, -1, -1) for it in gains], 1)
+    return joined([each.expand(links, -1, -1) for each in gains], 1)
 
 
 def _product(left: Tensor, rows: Tensor, right: Tensor) -> Tensor:

@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchce.linalg.regularised import energy, invert, real_diagonal
-from torchce.receivers.joint.model import Measurements
-from torchce.receivers.joint.refinement import Fit, normal_equations, refine_peaks
+from torchce.linalg.regularised import energy, in_double, invert, real_diagonal
+from torchce.receivers.joint.measurements import Measurements
+from torchce.receivers.joint.misfit import misfit_energy
+from torchce.receivers.joint.refinement import Fit, refine_peaks
 from torchce.receivers.joint.scan import Scan
+from torchce.receivers.joint.support import Support
 
 # Paths that are not yet found act as noise on the others at their delay. A candidate must stand
 # this far above the residual's power there, or else be nearly as strong as the best one.
@@ -16,25 +18,29 @@ _DYNAMIC_RANGE = 0.003
 
 
 def find_candidates(
-    measured: Measurements, residual: Tensor, scan: Scan, threshold: float
+    measured: Measurements, residual: Tensor, known: Support, scan: Scan, threshold: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Scans the residual, moves each peak off the grid, and ranks them.
 
     Returns:
-        Their frequencies `[B, C, 5]`, the best first; which are taken for paths, `[B, C]`; and
+        Their parameters `[B, C, n]`, the best first; which are taken for paths, `[B, C]`; and
         which repeat no better one, `[B, C]`.
     """
     candidates = scan.find_peaks(measured, residual)
     for _ in range(scan.newton_steps):
         candidates = refine_peaks(measured, residual, candidates)
-    space, tones = measured.atoms(candidates)
-    order, explained = _rank(*normal_equations(residual, space, tones))
-    level = energy(tones.conj_physical() @ residual.mT) / (energy(tones) * residual.shape[1])
+    atoms = measured.model.atoms(candidates)
+    order, explained = _rank(in_double(atoms.gram()), in_double(atoms.match(residual)))
+    misfit = misfit_energy(measured, residual, known, candidates, atoms, threshold).gather(1, order)
+    candidates = candidates.take_along_dim(order[..., None], 1)
+    spectra = measured.model.spectra(measured.signal.split(candidates)[3])
+    level = energy(spectra.conj_physical() @ residual.mT) / (energy(spectra) * residual.shape[1])
+
     best = explained[:, :1]
-    clear = (explained > _CONTRAST * level.gather(1, order)) & (explained > _DYNAMIC_RANGE * best)
-    significant = explained > threshold * measured.noise_power[:, None]
+    clear = (explained > _CONTRAST * level) & (explained > _DYNAMIC_RANGE * best)
+    significant = explained > threshold * measured.noise_power[:, None] + misfit
     accepted = significant & (clear | (explained >= _NEAR_BEST * best))
-    return candidates.take_along_dim(order[..., None], 1), accepted, explained > 0
+    return candidates, accepted, explained > 0
 
 
 def prune(fit: Fit, threshold: Tensor, min_count: Tensor, max_count: Tensor) -> Tensor:

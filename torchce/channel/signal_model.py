@@ -1,0 +1,214 @@
+"""A path as the vector of real parameters that a receiver fits, and that the bound counts."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchce.channel.paths import Paths
+from torchce.channel.squint import Nodes, band_nodes, frequency_ratios, frequency_step
+from torchce.channel.steering import on_both_axes, phasor, wrap
+from torchce.channel.terms import (
+    LinearPhase,
+    SphericalWave,
+    Term,
+    constant,
+    ramp,
+    wave_parameters,
+    wavefront,
+)
+from torchce.system import End, System
+
+# A fitted curvature or Doppler shift may reach this multiple of the largest that the system states.
+_SLACK = 2
+
+
+@dataclass(frozen=True)
+class SignalModel:
+    """The terms of a path's phase on one link. Their parameters follow each other in one vector.
+
+    With these parameters goes the gain at the centres of both arrays, of the band and of the
+    training. `Paths` has that at the first antennas, the first subcarrier and time 0.
+
+    Attributes:
+        system: The link.
+        ud: The wave at the UD: a spatial frequency for each axis, and perhaps a curvature.
+        bs: The wave at the BS, with the signs that it has in `H`.
+        time: The Doppler shift in radians a symbol, if the link moves.
+        band: The delay in radians a subcarrier, unless the link is narrowband.
+        nodes: The frequencies at which squinted steering vectors are computed.
+        mid_time: The centre of the training, in symbols from time 0.
+    """
+
+    system: System
+    ud: Term
+    bs: Term
+    time: LinearPhase
+    band: LinearPhase
+    nodes: Nodes
+    mid_time: float
+
+    @classmethod
+    def of(
+        cls,
+        system: System,
+        times: Tensor,
+        like: Tensor,
+        tolerance: float,
+        paths: Paths | None = None,
+    ) -> Self:
+        """The terms that the system announces, and any others that `paths` have.
+
+        Args:
+            system: The link.
+            times: When each training symbol is sent, in seconds, on the CPU.
+            like: A real tensor of the precision and on the device to work in.
+            tolerance: The RMS error that the nodes of a squinted steering vector may leave.
+            paths: True paths, for the bound.
+        """
+
+        def is_on(announced: bool, field: str) -> bool:
+            return announced or getattr(paths, field, None) is not None
+
+        near = system.min_range is not None
+        ud = wavefront(system.ud, is_on(near, "ud_range"), like)
+        bs = wavefront(system.bs, is_on(near, "bs_range"), like)
+
+        symbols = times / system.symbol_time
+        first, last = float(symbols.min()), float(symbols.max())
+        moves = is_on(system.max_doppler > 0, "doppler")
+        time = ramp(symbols, first, last, like) if moves else constant(len(times), like)
+
+        subcarriers = torch.arange(system.subcarriers, device=like.device)
+        band = ramp(subcarriers, system.pilots[0], system.pilots[-1], like)
+        band = band if system.subcarriers > 1 else constant(1, like)
+        nodes = band_nodes(system, like, tolerance, rms=True)
+        return cls(system, ud, bs, time, band, nodes, (first + last) / 2)
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """In the order of their parameters. The delay is the last."""
+        return self.ud, self.bs, self.time, self.band
+
+    @property
+    def size(self) -> int:
+        """How many parameters a path has, beside its gain."""
+        return sum(len(term.resolution) for term in self.terms)
+
+    @property
+    def is_periodic(self) -> bool:
+        """Whether spatial frequencies that differ by `2 pi` give the same channel."""
+        spherical = any(isinstance(term, SphericalWave) for term in self.terms)
+        return not (spherical or self.system.beam_squint)
+
+    @cached_property
+    def resolution(self) -> Tensor:
+        """That of each parameter, `[n]`. Steps and derivatives are in this unit."""
+        return self.nodes.ratio.new_tensor([it for term in self.terms for it in term.resolution])
+
+    @cached_property
+    def spans(self) -> tuple[list[tuple[float, float]], ...]:
+        """For each term, the least and the largest value that the system allows each parameter."""
+        system, anywhere = self.system, (-math.inf, math.inf)
+        curvature = 0.0, system.wavelength / (system.min_range or math.inf)
+        doppler = 2 * math.pi * system.max_doppler * system.symbol_time
+        spans = (
+            [*[anywhere] * len(system.ud.axes), curvature],
+            [*[anywhere] * len(system.bs.axes), curvature],
+            [(-doppler, doppler)],
+            [anywhere],
+        )
+        return tuple(it[: len(term.resolution)] for it, term in zip(spans, self.terms, strict=True))
+
+    @cached_property
+    def limits(self) -> tuple[Tensor, Tensor] | None:
+        """The least and the largest values `[n]` that a fit may reach; `None` if any will do."""
+        spans = [span for term in self.spans for span in term]
+        if all(math.isinf(high) for _, high in spans):
+            return None
+        low, high = (_SLACK * self.resolution.new_tensor(spans)).unbind(1)
+        return low, high
+
+    def split(self, parameters: Tensor) -> Sequence[Tensor]:
+        """`[..., n]` as the parameters of each term."""
+        return parameters.split([len(term.resolution) for term in self.terms], -1)
+
+    def parameters_of(self, paths: Paths) -> Tensor:
+        """The parameters `[B, L, n]` of paths with no NaN under their mask."""
+        system = self.system
+
+        def wave(term: Term, end: End, direction: Tensor, distance: Tensor | None) -> Tensor:
+            distance = torch.full_like(paths.delay, math.inf) if distance is None else distance
+            return wave_parameters(end, direction, distance, system.wavelength)[
+                ..., : len(term.resolution)
+            ]
+
+        ud = wave(self.ud, system.ud, paths.ud, paths.ud_range)
+        bs = wave(self.bs, system.bs, -paths.bs, paths.bs_range)
+        doppler = torch.zeros_like(paths.delay) if paths.doppler is None else paths.doppler
+        time = 2 * math.pi * system.symbol_time * doppler
+        band = system.phase_slope * paths.delay - frequency_step(system) * self._corner(ud, bs)
+        ramps = (time[..., None], self.time), (band[..., None], self.band)
+        return torch.cat([ud, bs, *(it[..., : len(term.resolution)] for it, term in ramps)], -1)
+
+    def to_paths(self, gain: Tensor, parameters: Tensor, mask: Tensor) -> Paths:
+        """The channel of these gains `[B, L]` and parameters `[B, L, n]`."""
+        system, parameters = self.system, parameters * mask[..., None]
+        phase, omega = self.at_origin(parameters)
+        ud, bs, time, _ = self.split(parameters)
+        (ud, ud_range), (bs, bs_range) = self._wave(ud, system.ud), self._wave(bs, system.bs)
+        return Paths(
+            gain * phasor(phase) * mask,
+            omega / system.phase_slope,
+            ud,
+            -bs,
+            mask,
+            doppler=time[..., 0] / (2 * math.pi * system.symbol_time) if time.shape[-1] else None,
+            ud_range=ud_range,
+            bs_range=bs_range,
+        )
+
+    def at_origin(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
+        """A path's phase, and its step between subcarriers, where `Paths` states them; `[...]`."""
+        ud, bs, time, band = self.split(parameters)
+        corner = self._corner(ud, bs)
+        phase = frequency_ratios(self.system, corner)[0] * corner + self.band.phase(band)[..., 0]
+        # Under squint, a path reaches the first antennas at another delay than the centres.
+        omega = band.sum(-1) + frequency_step(self.system) * corner
+        return phase - self.mid_time * time.sum(-1), omega
+
+    def origin_derivatives(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of `at_origin` by each parameter, `[..., n]`."""
+        ud, bs, time, band = self.split(parameters)
+        slopes = [*self.ud.derivatives(ud), *self.bs.derivatives(bs)]
+        corner = torch.cat(
+            [ud[..., :0], *(it[..., :1].expand(*ud.shape[:-1], 1) for it in slopes)], -1
+        )
+        time, band = torch.ones_like(time), torch.ones_like(band)
+        first_ratio, first_subcarrier = (
+            frequency_ratios(self.system, ud)[0],
+            self.band.positions[:, 0],
+        )
+        return (
+            torch.cat([first_ratio * corner, -self.mid_time * time, first_subcarrier * band], -1),
+            torch.cat([frequency_step(self.system) * corner, 0 * time, band], -1),
+        )
+
+    def _corner(self, ud: Tensor, bs: Tensor) -> Tensor:
+        """The phase between the first antennas of both ends, at the carrier."""
+        return self.ud.phase(ud)[..., 0] + self.bs.phase(bs)[..., 0]
+
+    def _wave(self, parameters: Tensor, end: End) -> tuple[Tensor, Tensor | None]:
+        """The inverse of `wave_parameters`: the direction, and the range if there is one."""
+        steps, curvature = parameters.tensor_split([len(end.axes)], -1)
+        steps = on_both_axes(wrap(steps) if self.is_periodic else steps, end.axes)
+        direction = steps / steps.new_tensor(end.stretch)
+        if not curvature.shape[-1]:
+            return direction, None
+        curved = curvature[..., 0] > 1e-12
+        distance = self.system.wavelength / curvature[..., 0].where(curved, 1)
+        return direction, distance.where(curved, math.inf)
