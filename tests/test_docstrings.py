@@ -14,6 +14,7 @@ SHOWN_BY = {
     "torchce.estimators.adaptive.AdaptiveEstimate": "torchce.AdaptiveEstimator",
     "torchce.estimators.arrivals.Arrivals": "torchce.ClosedLoopEstimator",
     "torchce.estimators.closed_loop.ClosedLoopEstimate": "torchce.ClosedLoopEstimator",
+    "torchce.estimators.tracker.TrackerEstimate": "torchce.Tracker",
 }
 
 

@@ -26,7 +26,7 @@ from torchce.metrics.efficiency import spectral_efficiency
 from torchce.metrics.nmse import nmse
 from torchce.metrics.parameters import parameter_errors
 from torchce.radio.air import Air
-from torchce.radio.phase_shifters import PhaseShifterNetwork
+from torchce.radio.phase_shifters import PhaseShifterNetwork, quantise_phases
 from torchce.radio.sounding import Sounding
 from torchce.receivers.esprit.receivers import DownlinkESPRIT, UplinkESPRIT
 from torchce.receivers.esprit.unitary import UnitaryESPRIT
@@ -68,6 +68,7 @@ __all__ = [
     "load_paths",
     "nmse",
     "parameter_errors",
+    "quantise_phases",
     "sample_cdl",
     "sample_clusters",
     "sample_paths",

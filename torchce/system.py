@@ -293,7 +293,8 @@ class System:
                 self._set(setting, value)
 
         width, height = getattr(self, f"{name}_array")
-        fit(f"{name}_rf_chains", min(4, width * height))
+        # The paper's combiner needs a power of two.
+        fit(f"{name}_rf_chains", max(n for n in (1, 2, 4) if n <= width * height))
         fit(
             f"{name}_sub_array",
             (min(width, 64 // min(height, 8)), min(height, 64 // min(width, 8))),

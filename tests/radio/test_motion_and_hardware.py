@@ -48,13 +48,16 @@ def test_each_symbol_meets_the_channel_of_its_own_time(small, rng, uplink, block
     system = replace(small, feedback_delay=1e-3, subcarriers=64, **squint)
     paths = sample_paths(system, 2, generator=rng, dtype=torch.complex128, speed=100.0)
     air = Air(paths, system, math.inf, rng)
+    # The clock starts with the first symbol, so only the second message takes time.
+    air.feed_back(torch.ones(2, dtype=torch.bool))
+    air.downlink(torch.ones(35, 1), torch.ones(48, 1))
     air.feed_back(torch.ones(2, dtype=torch.bool))
     sending, listening = (48, 35) if uplink else (35, 48)
     block, combiner = air.draw.normal(blocks, sending, 2), air.draw.normal(3, listening, 2)
     samples = air.sound(Sounding(block, combiner, uplink))
     for slot, symbol in ((0, 0), (1, 1), (2, 0)):
-        now = paths.at(1e-3 + (2 * slot + symbol) * system.symbol_time)
-        expected = air.soundings[0].apply(now.frequency_response(system))
+        now = paths.at(1e-3 + (1 + 2 * slot + symbol) * system.symbol_time)
+        expected = air.soundings[1].apply(now.frequency_response(system))
         torch.testing.assert_close(samples[:, :, slot, :, symbol], expected[:, :, slot, :, symbol])
 
 

@@ -39,14 +39,6 @@ class TrackerEstimate(Estimate):
         channel: The paths of this frame.
         faded: The paths that were lost most recently, which the next frame tries again.
         message: What the UD was told, booleans `[B, 96]`, of which `feedback_bits` were sent.
-
-    Examples:
-        >>> import torchce
-        >>> from torchce.estimators.tracker import TrackerEstimate
-        >>> system = torchce.System(bs_array=(4, 4), ud_array=(4, 4), subcarriers=16)
-        >>> estimate = torchce.Tracker(system)(torchce.sample_paths(system, 2), 20.0)
-        >>> isinstance(estimate, TrackerEstimate), estimate.faded.num_paths
-        (True, tensor([0, 0]))
     """
 
     channel: Paths

@@ -25,8 +25,8 @@ def quantise_phases(phases: Tensor, bits: int | None) -> Tensor:
     `bits=None` they are not rounded.
 
     Examples:
-        >>> import torch
-        >>> quantise_phases(torch.tensor([0.1, 1.4]), bits=2).angle().rad2deg()
+        >>> import torch, torchce
+        >>> torchce.quantise_phases(torch.tensor([0.1, 1.4]), bits=2).angle().rad2deg()
         tensor([ 0., 90.])
     """
     if not isinstance(phases, Tensor) or not phases.is_floating_point():

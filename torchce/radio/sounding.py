@@ -172,8 +172,13 @@ def _schedule(
 
 def apply_power_rule(block: Tensor, tx_power: float) -> Tensor:
     """Scales each `[antennas, symbols]` block so that `|F S|_F^2 = tx_power * symbols`."""
-    power = torch.view_as_real(block.resolve_conj()).square().sum((-3, -2, -1))[..., None, None]
-    return block * (tx_power * block.shape[-1] / power.where(power > 0, 1)).sqrt()
+    pairs = torch.view_as_real(block.resolve_conj())
+    peak = pairs.detach().abs().amax((-3, -2, -1), keepdim=True)
+    # A power of two changes no digit, and keeps the squares within range.
+    pairs = pairs / torch.exp2(peak.where(peak > 0, 1).log2().floor())
+    power = pairs.square().sum((-3, -2, -1))[..., None, None]
+    scale = (tx_power * block.shape[-1] / power.where(power > 0, 1)).sqrt()
+    return torch.view_as_complex(pairs) * scale
 
 
 def noise_factor(combiner: Tensor) -> Tensor:

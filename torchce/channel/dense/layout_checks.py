@@ -126,7 +126,8 @@ def _paths_are_late(paths: Any, system: System) -> bool:
 
 def _plainly_less(error: Tensor, than: Tensor) -> bool:
     """Whether, in most links, an error is far less at some order and clearly more at none."""
-    gain = (than - error).median(0).values
+    # Deterministic CUDA refuses `median` along an axis.
+    gain = (than - error).quantile(0.5, 0, interpolation="lower")
     return bool(gain.max() > math.log(_PLAINLY) and gain.min() > -math.log(2))
 
 

@@ -87,7 +87,9 @@ class Scorer:
         if scheme.score == "perfect":
             return None, score_efficiency(channel, channel, system, snr_db, streams, self.after)
         if scheme.known_count:
-            told["num_paths"] = true_count(channel, system) if num_paths is None else num_paths
+            most = getattr(scheme.estimator, "max_paths", system.max_paths)
+            known = true_count(channel, system).clamp_max(most) if num_paths is None else num_paths
+            told["num_paths"] = known
         began = self._clock(generator.device)
         estimate = scheme.estimator(channel, snr_db, generator=generator, **told)
         seconds = (self._clock(generator.device) - began) / len(channel)
