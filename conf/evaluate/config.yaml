@@ -39,6 +39,7 @@ hydra:
         experiment=terahertz     a near-field, wideband benchmark, beside its published curves
         experiment=mobility      NMSE against speed
         experiment=hardware      NMSE under each imperfection of the radios
+        experiment=tracking      NMSE against time, tracked and afresh; also with channel.file=FILE
         run=DIR                  a training run's design, its start and its rivals, on its channels
 
       What to compare

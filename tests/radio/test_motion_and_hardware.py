@@ -206,3 +206,17 @@ def test_a_checkpoint_keeps_the_hardware_and_no_code(small, tmp_path):
         assert torchce.load_estimator(tmp_path / "a.ckpt").system.hardware == hardware
     ideal = torchce.load_estimator(tmp_path / "a.ckpt", into=torchce.NOMP(small, overhead=8))
     assert ideal.system == small
+
+
+def test_autocast_and_another_default_device_change_no_sample(small, rng):
+    system = replace(small, hardware=Hardware(cfo=3e3, phase_noise="tr38803", adc_bits=8, evm=0.1))
+    paths, rounds = sample_paths(system, 2, generator=rng, speed=10.0), torch.ones(3, 48, 1)
+    block = torch.ones(35, 2)
+
+    def samples():
+        air = Air(paths, system, 0.0, torch.Generator("cpu").manual_seed(1))
+        return air.downlink(block, rounds)
+
+    plain = samples()
+    with torch.autocast("cpu"), torch.device("meta"):
+        torch.testing.assert_close(samples(), plain, rtol=0, atol=0)

@@ -6,7 +6,7 @@ varies within the symbol leaks between the subcarriers, and acts as noise.
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -24,6 +24,8 @@ from torchce.system import System
 _BANDS = 4096
 _LOWEST_OFFSET = 1e-3
 
+Number = TypeVar("Number", float, Tensor)
+
 
 class Oscillators:
     """The phase between the two ends of each link, as one process over all rounds.
@@ -39,7 +41,7 @@ class Oscillators:
         self._offset = system.hardware.cfo * (2 * draw.uniform() - 1)
         self._times: tuple[float, ...] = ()
         self._innovations = self._offset.new_zeros(draw.batch, 0)
-        self.interference = _interference(system, self._offset.square())
+        self.interference = _variance_within_symbol(system, self._offset.square()).expm1()
 
     def turn(self, times: Tensor, uplink: bool) -> Tensor:
         """`exp(j phase)` of the next symbols: `[slots, symbols]` gives `[B, slots, symbols]`."""
@@ -54,7 +56,9 @@ class Oscillators:
         fresh = math.sqrt(2) * self._draw.normal(len(times)).real
         self._innovations = torch.cat([self._innovations, fresh], 1)
         factor = _causal_factor(self._system, self._times)[-len(times) :]
-        return self._innovations @ torch.from_numpy(factor).to(fresh).T
+        # Autocast leaves double precision alone.
+        phase = self._innovations.double() @ torch.from_numpy(factor).to(fresh.device).T
+        return phase.to(fresh.dtype)
 
 
 def phase_covariance(system: System, times: Tensor) -> Tensor:
@@ -70,16 +74,17 @@ def phase_covariance(system: System, times: Tensor) -> Tensor:
 
 
 def interference_share(system: System) -> float:
-    """The power between subcarriers over the signal's, in the mean over the carrier offsets."""
-    return float(_interference(system, system.hardware.cfo**2 / 3))
+    """The power between subcarriers over the signal's, in the mean over the carrier offsets.
+
+    It is `exp(v) - 1`, as a phase of variance `v` within a symbol leaves `exp(-v)` of the power.
+    """
+    return math.expm1(_variance_within_symbol(system, system.hardware.cfo**2 / 3))
 
 
-def _interference(system: System, offset_squared: Tensor | float) -> Tensor:
-    """`exp(v) - 1`, as a phase of variance `v` within a symbol leaves `exp(-v)` of the power."""
-    spectrum = _spectrum(system)
+def _variance_within_symbol(system: System, offset_squared: Number) -> Number:
     # A carrier offset is a ramp over the symbol's K samples.
     ramp = (2 * math.pi / system.bandwidth) ** 2 * (system.subcarriers**2 - 1) / 12
-    return torch.as_tensor(spectrum.within_symbol + ramp * offset_squared).expm1()
+    return _spectrum(system).within_symbol + ramp * offset_squared
 
 
 class _Spectrum(NamedTuple):

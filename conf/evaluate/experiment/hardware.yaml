@@ -11,7 +11,7 @@ cases:
   ADCs of 1 bit: {adc_bits: 1}
   EVM of 3%: {evm: 0.03}
   EVM of 8%: {evm: 0.08}
-  3 kHz + noise + 3 bits + 8%: {cfo: 3000, phase_noise: tr38803, adc_bits: 3, evm: 0.08}
+  Together: {cfo: 3000, phase_noise: tr38803, adc_bits: 3, evm: 0.08}
 x_axis: case
 snr_db: -10
 trials: 96

@@ -169,3 +169,20 @@ def test_a_files_links_are_frames_in_their_order(run, small, rng):
         row["nmse_db"] for row in run(*QUICK, *tracking, oracle(), "estimators=mine", plots=True)
     ]
     assert errors[0] < -100 and errors[1:] == pytest.approx([3.01, 6.02], abs=0.01)
+
+
+def test_the_bound_is_that_of_the_time_of_scoring(run):
+    bound = ["estimators=nomp_bound", "schemes.nomp_bound.model.overhead=12", "channel.speed=10"]
+    cases = "+cases={a:{score_after:1e-3},b:{score_after:2e-3}}"
+    near, far = run(*QUICK, *bound, "system.max_speed=10", cases, "snr_db=60")
+    # So far ahead, the error is that of the Doppler shifts.
+    assert far["nmse_db"] - near["nmse_db"] == pytest.approx(6.02, abs=0.05)
+
+
+@pytest.mark.parametrize("experiment", ["terahertz", "mobility", "hardware", "tracking"])
+def test_an_experiment_gives_its_schemes_the_link_of_each_case(experiment):
+    simulation = Simulation(COMMAND.compose([f"experiment={experiment}"]))
+    for (_, case), estimator in simulation.estimators.items():
+        config = simulation.cases[case]
+        speed = config.tracking.speed if experiment == "tracking" else config.channel.speed
+        assert estimator.system == simulation.systems[case] and estimator.system.max_speed == speed

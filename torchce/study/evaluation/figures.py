@@ -20,6 +20,7 @@ _STYLES = {
     "full_aperture_known_count": ("#66C2A5", "X"),
     "nomp": ("#AA3377", "d"),
     "adaptive": ("#4B0092", "*"),
+    "tracker": ("#009E73", "o"),
     "ls": ("#999999", "<"),
     "lmmse": ("#8C510A", ">"),
     "nomp_bound": ("#D8A0C0", "1"),

@@ -44,7 +44,7 @@ def plot_metric(rows: Sequence[Row], metric: str, x_axis: str, folder: Path) -> 
     cells = [(view, title) for view in views for title in titles]
     columns = 2 if len(titles) == 1 else min(len(titles), _MOST_COLUMNS)
     lines = math.ceil(len(cells) / columns)
-    figure = new_figure(max(3.7 * columns, 7.4), 2.9 * lines + 1)
+    figure = new_figure(max(3.7 * columns, 7.4), (3.7 if x_axis == "case" else 2.9) * lines + 1)
     first: dict[str, Any] = {}
     for number, ((quantity, statistic), title) in enumerate(cells, 1):
         axes = figure.add_subplot(lines, columns, number, sharey=first.get(quantity.name))

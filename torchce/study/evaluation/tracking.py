@@ -31,7 +31,10 @@ def run_tracking(config: EvaluateConfig) -> list[Row]:
     _check(simulation)
     rows = []
     with new_folder(config) as folder:
-        print(*dict.fromkeys(str(it) for it in simulation.channels.values() if it.report), sep="\n")
+        for read in dict.fromkeys(
+            str(it.report) for it in simulation.channels.values() if it.report
+        ):
+            print(read)
         for point in tqdm(simulation.points, unit=" points", disable=None, leave=False):
             batches = [list(_track(simulation, point, at)) for at in simulation.batches(point)]
             for frame, parts in enumerate(zip(*batches, strict=True)):

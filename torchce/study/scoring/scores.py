@@ -62,8 +62,8 @@ def score_bound(
     time: float = 0.0,
 ) -> Scores:
     """The same errors by the joint Cramér-Rao bound of the training that `estimate` sent."""
-    soundings = getattr(estimate, "soundings", ())
-    bound = cramer_rao_bound(paths, soundings, system, snr_db)
+    soundings, drifts = getattr(estimate, "soundings", ()), system.hardware.drifts
+    bound = cramer_rao_bound(paths, soundings, system, snr_db, time=time, common_phase=drifts)
     if "parameters" not in metrics:
         return {"nmse": bound.nmse}
     return {"nmse": bound.nmse} | _per_path(
