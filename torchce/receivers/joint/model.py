@@ -14,7 +14,7 @@ from torchce.channel.steering import phasor
 from torchce.linalg.regularised import energy
 from torchce.radio.sounding import Sounding
 from torchce.receivers.atoms import Atoms
-from torchce.receivers.joint.responses import real_responses, real_weights, weigh
+from torchce.receivers.joint.responses import real_weights, wave_outputs
 from torchce.system import System
 
 # Taps kept on either side of the cyclic prefix, for the side lobes of paths near its ends.
@@ -168,14 +168,14 @@ class SampleModel:
         """The spatial factors at each node, `[B, ..., P, F, L, M]`."""
         signal = self.signal
         ud, bs, time, _ = signal.split(parameters)
-        ud = real_responses(signal.ud, ud, signal.nodes.ratio, derivatives)
-        bs = real_responses(signal.bs, bs, signal.nodes.ratio, derivatives)
+        ratios, rounds = signal.nodes.ratio, self.rounds
+        uds = wave_outputs(signal.ud, ud, ratios, [each.ud for each in rounds], derivatives)
+        bss = wave_outputs(signal.bs, bs, ratios, [each.bs for each in rounds], derivatives)
         factors = self.symbol_factors(time[..., None, None, :, :])
         slope = 1j * signal.time.positions * sum(signal.time.resolution)
         slopes = self._split(slope, [(m, 1, o) for m, _, o in self.shapes])
         parts = []
-        for number, each in enumerate(self.rounds):
-            at_ud, at_bs = weigh(each.ud, ud), weigh(each.bs, bs)
+        for number, (each, at_ud, at_bs) in enumerate(zip(rounds, uds, bss, strict=True)):
             received, sent = (at_bs, at_ud) if each.uplink else (at_ud, at_bs)
             sent = sent if factors is None else sent * factors[number]
             # Axes: family, path, slot, stream, symbol.

@@ -9,31 +9,37 @@ and weights `w` give `w . a = v . r`, where `v = ((1 + j) w + (1 - j) J w) / 2`.
 has no such symmetry. Its `r` is `Re a` followed by `Im a`, and `v` is `w` followed by `j w`.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchce.channel.terms import SphericalWave, Term
 
+# The responses at several frequencies are made so many entries at a time, which stay in the cache.
+_CHUNK = 2**19
 
-def real_responses(wave: Term, parameters: Tensor, ratios: Tensor, derivatives: bool) -> Tensor:
-    """The `r` of `parameters [..., L, n]` at the frequencies `f / f_c` in `ratios [P]`.
+
+def wave_outputs(
+    wave: Term, parameters: Tensor, ratios: Tensor, weights: Sequence[Tensor], derivatives: bool
+) -> list[Tensor]:
+    """What each of several `real_weights` makes of the waves `parameters [B or 1, ..., L, n]`.
 
     Returns:
-        `[..., P, F, L, size]`. After `r` come its derivatives, by a resolution of each parameter,
+        For each of the weights `[B, ..., P, F, L, slots, outputs]`, at the frequencies `f / f_c` in
+        `ratios [P]`. After the outputs come their derivatives, by a resolution of each parameter,
         if they are asked for.
     """
-    ratios = ratios[:, None, None, None]
-    phase = ratios * wave.phase(parameters)[..., None, None, :, :]
-    cos, sin = phase.cos(), phase.sin()
-    spherical = isinstance(wave, SphericalWave)
-    response = torch.cat([cos, sin], -1) if spherical else cos + sin
-    if not derivatives or not wave.resolution:
-        return response
-    slopes = zip(wave.derivatives(parameters), wave.resolution, strict=True)
-    slope = torch.stack([torch.atleast_2d(each * step) for each, step in slopes], -3)
-    slope = torch.cat([slope, slope], -1) if spherical else slope
-    by_phase = torch.cat([-sin, cos], -1) if spherical else cos - sin
-    return torch.cat([response, (ratios * by_phase) * slope[..., None, :, :, :]], -3)
+    phase, slopes = wave.phase(parameters)[..., None, None, :, :], None
+    if derivatives and wave.resolution:
+        pairs = zip(wave.derivatives(parameters), wave.resolution, strict=True)
+        slopes = torch.stack([torch.atleast_2d(each * step) for each, step in pairs], -3)
+        slopes = slopes[..., None, :, :, :]
+    outputs_of = _spherical_outputs if isinstance(wave, SphericalWave) else _plane_outputs
+    chunks = ratios[:, None, None, None].split(max(_CHUNK // (4 * phase.numel()), 1))
+    parts = zip(*(outputs_of(phase, slopes, ratio, weights) for ratio in chunks), strict=True)
+    return [each[0] if len(each) == 1 else torch.cat(each, -5) for each in parts]
 
 
 def real_weights(wave: Term, weights: Tensor) -> Tensor:
@@ -45,7 +51,32 @@ def real_weights(wave: Term, weights: Tensor) -> Tensor:
     return folded.movedim(-1, 1).contiguous()
 
 
-def weigh(weights: Tensor, responses: Tensor) -> Tensor:
+def _plane_outputs(
+    phase: Tensor, slopes: Tensor | None, ratio: Tensor, weights: Sequence[Tensor]
+) -> list[Tensor]:
+    phase = ratio * phase
+    cos, sin = phase.cos(), phase.sin()
+    responses = cos + sin
+    if slopes is not None:
+        responses = torch.cat([responses, (cos - sin) * (ratio * slopes)], -3)
+    return [_weigh(each, responses) for each in weights]
+
+
+def _spherical_outputs(
+    phase: Tensor, slopes: Tensor | None, ratio: Tensor, weights: Sequence[Tensor]
+) -> list[Tensor]:
+    phase = ratio * phase
+    parts = torch.stack([phase.cos(), phase.sin()], -2)
+    if slopes is None:
+        return [_weigh(each, parts.flatten(-2)) for each in weights]
+    # A derivative is `j ratio slope a`. The first two factors are cheaper to apply to the outputs.
+    factors = pad(slopes, (0, 0, 0, 0, 1, 0), value=1)
+    responses = (parts * factors[..., None, :]).flatten(-2)
+    turn = pad(1j * ratio.expand(-1, slopes.shape[-3], 1, 1), (0, 0, 0, 0, 1, 0), value=1)
+    return [_weigh(each, responses) * turn[..., None] for each in weights]
+
+
+def _weigh(weights: Tensor, responses: Tensor) -> Tensor:
     """The outputs `v . r`, `[B, ..., slots, outputs]`, for `responses [B or 1, ..., size]`."""
     matrix = torch.view_as_real(weights).flatten(2)
     parts = responses.flatten(1, -2) @ (matrix[0] if len(matrix) == 1 else matrix)

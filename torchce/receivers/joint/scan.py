@@ -17,7 +17,7 @@ from torchce.channel.terms import Term
 from torchce.linalg.regularised import abs_square, energy
 from torchce.receivers.joint.measurements import Measurements
 from torchce.receivers.joint.model import joined
-from torchce.receivers.joint.responses import real_responses, weigh
+from torchce.receivers.joint.responses import wave_outputs
 from torchce.system import End, System
 
 # Grid points for each sample of delay.
@@ -215,10 +215,10 @@ def _grid(measured: Measurements, end: str, oversampling: float, ratios: Tensor)
     shape = (len(curvatures), directions.shape[0], directions.shape[1])
     parts = (each.expand(*shape, -1) for each in (directions, curvatures))
     parameters = torch.cat(list(parts), -1).flatten(0, 2)
-    responses = real_responses(wave, parameters[None], ratios, derivatives=False)[:, :, 0]
+    weights = [getattr(each, end) for each in measured.model.rounds]
     outputs = [
-        weigh(getattr(each, end), responses).movedim(2, -1).flatten(1, 2).contiguous()
-        for each in measured.model.rounds
+        each[:, :, 0].movedim(2, -1).flatten(1, 2).contiguous()
+        for each in wave_outputs(wave, parameters[None], ratios, weights, derivatives=False)
     ]
     return _Grid(parameters, shape, outputs)
 
@@ -253,19 +253,19 @@ def _best_columns(
     floor = 1e-4 * (row_gain.mean(2) * column_gain.mean(2)).sum(1)[:, None, None] + 1e-30
     inverse_gain = 1 / (row_gain + 1e-20)
 
-    (links, count), size = snapshots[0].shape[:2], len(rows.parameters)
-    score = row_gain.new_zeros(count, links, size)
-    best = torch.zeros_like(score, dtype=torch.int64)
-    every_row = torch.arange(size, device=score.device).expand(links, -1)
-    tile = max(_TILE // len(columns.parameters), 1)
-    norms = None
-    for number in range(count):
-        # Axes: b link, m slot, i and j outputs at the two ends, g row.
+    size, tile = len(rows.parameters), max(_TILE // len(columns.parameters), 1)
+    # Where a snapshot has only a few rows, those of several fill a tile.
+    together = max(tile // size, 1) if kept == size else 1
+    scores, bests, norms = [], [], None
+    for group in zip(*(each.split(together, 1) for each in snapshots), strict=True):
+        # Axes: b link, s snapshot, m slot, i and j outputs at the two ends, g row.
         beamed = [
-            torch.einsum("bmij,bmig->bmjg", each[:, number], outputs)
-            for each, outputs in zip(snapshots, rows.outputs, strict=True)
+            torch.einsum("bsmij,bmig->bmjsg", each, outputs).flatten(3)
+            for each, outputs in zip(group, rows.outputs, strict=True)
         ]
-        chosen = every_row
+        links, _, _, width = beamed[0].shape
+        chosen = torch.arange(width, device=floor.device).expand(links, -1)
+        score, best = row_gain.new_zeros(links, width), torch.zeros_like(chosen)
         if kept < size:
             chosen = _slot_gains(beamed).mul_(inverse_gain).sum(1).topk(kept).indices
         for part in chosen.split(tile, 1):
@@ -273,13 +273,16 @@ def _best_columns(
                 _product(each.flatten(1, 2), part, outputs.flatten(1, 2))
                 for each, outputs in zip(beamed, columns.outputs, strict=True)
             )
-            # One tile of all rows is the same for every snapshot.
+            # Whole sets of rows have the same norms in every snapshot.
             if norms is None or part.shape[1] < size:
-                norms = _product(row_gain, part, column_gain).add_(floor)
-            values, indices = abs_square(reduce(Tensor.add_, matches)).div_(norms).max(-1)
-            score[number].scatter_(1, part, values)
-            best[number].scatter_(1, part, indices)
-    return score.transpose(0, 1), best.transpose(0, 1)
+                norms = _product(row_gain, part % size, column_gain).add_(floor)
+            match = abs_square(reduce(Tensor.add_, matches))
+            values, indices = match.div_(norms[:, : part.shape[1]]).max(-1)
+            score.scatter_(1, part, values)
+            best.scatter_(1, part, indices)
+        scores.append(score)
+        bests.append(best)
+    return joined(scores).unflatten(1, (-1, size)), joined(bests).unflatten(1, (-1, size))
 
 
 def _slot_gains(outputs: list[Tensor]) -> Tensor:

@@ -31,15 +31,17 @@ def find_candidates(
         candidates = refine_peaks(measured, residual, candidates)
     atoms = measured.model.atoms(candidates)
     order, explained = _rank(in_double(atoms.gram()), in_double(atoms.match(residual)))
-    misfit = misfit_energy(measured, residual, known, candidates, atoms, threshold).gather(1, order)
+    needed = threshold * measured.noise_power[:, None]
+    if known.mask.shape[1] and (explained > needed).any():
+        misfit = misfit_energy(measured, residual, known, candidates, atoms, threshold)
+        needed = needed + misfit.gather(1, order)
     candidates = candidates.take_along_dim(order[..., None], 1)
     spectra = measured.model.spectra(measured.signal.split(candidates)[3])
     level = energy(spectra.conj_physical() @ residual.mT) / (energy(spectra) * residual.shape[1])
 
     best = explained[:, :1]
     clear = (explained > _CONTRAST * level) & (explained > _DYNAMIC_RANGE * best)
-    significant = explained > threshold * measured.noise_power[:, None] + misfit
-    accepted = significant & (clear | (explained >= _NEAR_BEST * best))
+    accepted = (explained > needed) & (clear | (explained >= _NEAR_BEST * best))
     return candidates, accepted, explained > 0
 
 
