@@ -62,6 +62,11 @@ class Run:
     def at_most(self, what, value, target):
         return self._judged(what, value, operator.le, "at most", target)
 
+    def verdict(self):
+        """Prints what was missed, and returns the exit status."""
+        print("", *([f"MISSED {it}" for it in self.missed] or ["Every target is met."]), sep="\n")
+        return 1 if self.missed else 0
+
     def _judged(self, what, value, holds, words, target):
         if not holds(value, target):
             self.missed.append(f"{what}: {value:.3g}, and the target is {words} {target:.3g}")
@@ -103,17 +108,24 @@ def agreement(run):
         row(scheme, *cells, *[""] * (2 - len(cells)))
 
 
-def ratios(run):
-    """A channel with 3 paths at 0 dB, against the plain NumPy version."""
+def plain_link():
+    """A function that runs the plain NumPy version on so many threads and links."""
     rng = np.random.default_rng(0)
     links = torchce.sample_paths(SYSTEM, 64, generator=seeded()).to(torch.complex128)
     fields = (each.numpy() for each in (links.gain, links.delay, links.ud, links.bs))
     channels = itertools.cycle(zip(*fields, strict=True))
 
-    def plainly(threads):
+    def plainly(threads, count):
         with threadpool_limits(threads, "blas"):
-            for _ in range(run.links(4)):
+            for _ in range(count):
                 plain.closed_loop(SYSTEM, *next(channels), 0.0, rng)
+
+    return plainly
+
+
+def ratios(run):
+    """A channel with 3 paths at 0 dB, against the plain NumPy version."""
+    plainly = partial(plain_link(), count=run.links(4))
 
     def noise():
         shape = (run.links(BATCH), SYSTEM.ud.slots, SYSTEM.ud.streams, 3 * SYSTEM.subcarriers)
@@ -289,12 +301,7 @@ def main():
         SECTIONS[name](run)
     if options.quick and run.missed:
         print("\nBatches this small say nothing of speed.")
-    print(
-        "",
-        *(f"MISSED {it}" for it in run.missed) if run.missed else ["Every target is met."],
-        sep="\n",
-    )
-    return 1 if run.missed else 0
+    return run.verdict()
 
 
 if __name__ == "__main__":

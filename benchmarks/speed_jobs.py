@@ -64,7 +64,7 @@ class Job:
         sample = torchce.sample_cdl if isinstance(self.paths, str) else torchce.sample_paths
 
         def run(batch=self.batch):
-            channel = sample(system, batch, self.paths, generator=rng)
+            channel = sample(system, batch, self.paths, generator=rng, speed=system.max_speed)
             estimate = estimator(channel, 0.0, rng, self.paths if self.known else None)
             loss = torchce.nmse(estimate.channel, channel, system).log().mean()
             if optimiser:

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from torchce.channel.signal_model import SignalModel
 from torchce.linalg.regularised import abs_square, real_diagonal
+from torchce.receivers.joint.fit import Fit
 from torchce.receivers.joint.measurements import Measurements
-from torchce.receivers.joint.refinement import Fit
 
 
 def best_aliases(measured: Measurements, fit: Fit) -> Tensor:

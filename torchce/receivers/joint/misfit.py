@@ -11,8 +11,8 @@ from torch import Tensor
 from torchce.channel.steering import phasor, wrap
 from torchce.linalg.regularised import energy, loaded, real_diagonal, solve
 from torchce.receivers.atoms import Atoms
+from torchce.receivers.joint.fit import Fit
 from torchce.receivers.joint.measurements import Measurements
-from torchce.receivers.joint.refinement import Fit
 from torchce.receivers.joint.support import Support
 
 # A slot is strong if it has so many times the power that isotropic beams would receive.

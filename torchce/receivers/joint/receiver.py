@@ -26,10 +26,11 @@ from torchce.linalg.precision import full_precision
 from torchce.linalg.regularised import energy
 from torchce.radio.sounding import Sounding, checked_sounding
 from torchce.receivers.grouping import Count, check_count
+from torchce.receivers.joint.fit import fit_gains
+from torchce.receivers.joint.grid import sub_bands
 from torchce.receivers.joint.measurements import Measurements
 from torchce.receivers.joint.recording import estimate_noise_power, has_failed, timing_offset
-from torchce.receivers.joint.refinement import fit_gains, with_gradient
-from torchce.receivers.joint.scan import sub_bands
+from torchce.receivers.joint.refinement import with_gradient
 from torchce.receivers.joint.search import Search
 from torchce.receivers.joint.support import Support
 from torchce.receivers.recordings import as_noise_power

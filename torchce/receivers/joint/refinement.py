@@ -1,4 +1,4 @@
-"""Fitting the parameters and gains of several paths together."""
+"""Gauss-Newton steps on the parameters of several paths together."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchce.channel.signal_model import SignalModel
-from torchce.linalg.regularised import energy, in_double, real_diagonal, solve
+from torchce.linalg.regularised import real_diagonal, solve
 from torchce.receivers.atoms import Atoms, projected_hessian
+from torchce.receivers.joint.fit import Fit, cost_of, fit_gains, phase_pull
 from torchce.receivers.joint.measurements import Measurements
 
 # A step is at most this share of the resolution, within which the model is nearly linear.
@@ -22,30 +23,6 @@ _MIN_DECREASE, _MIN_DECREASE_SHARE = 0.3, 0.01
 _FURTHER_STEPS = 12
 
 
-class Fit(NamedTuple):
-    """Paths with the gains `g` that minimise the cost `|Y - A g|^2 + ridge |g|^2`.
-
-    The ridge is a Gaussian prior on the gains. It keeps two close paths from cancelling each other
-    with huge ones. Where the symbols have phases `p` with the covariance `C`, their prior adds
-    `noise_power p^T C^-1 p / 2` to the cost.
-
-    Attributes:
-        parameters: `[B, L, n]`.
-        mask: Which entries are paths, `[B, L]`.
-        ridge: The noise power over the gains' prior variance, `[B]`.
-        gain: `[B, L]`.
-        gram: `A^H A` with the ridge on its diagonal, `[B, L, L]`.
-        residual: `Y - A g`, `[B, M, T]`.
-    """
-
-    parameters: Tensor
-    mask: Tensor
-    ridge: Tensor
-    gain: Tensor
-    gram: Tensor
-    residual: Tensor
-
-
 class _Point(NamedTuple):
     """Where the iteration stands, for each link that is still moving.
 
@@ -53,6 +30,8 @@ class _Point(NamedTuple):
 
     Attributes:
         parameters: `[B, L, n]`.
+        mask: Which entries are paths, `[B, L]`.
+        ridge: That of the first fit, so that the costs can be compared, `[B]`.
         phases: `[B, symbols]`, or `[B, 0]` if the oscillators do not drift.
         cost: `[B]`.
         descent: Half the cost's negative gradient by the unknowns, `[B, N]`.
@@ -60,15 +39,12 @@ class _Point(NamedTuple):
     """
 
     parameters: Tensor
+    mask: Tensor
+    ridge: Tensor
     phases: Tensor
     cost: Tensor
     descent: Tensor
     hessian: Tensor
-
-
-def fit_gains(measured: Measurements, parameters: Tensor, mask: Tensor) -> Fit:
-    """The best gains for these parameters."""
-    return _fit(measured, parameters, mask, measured.model.atoms(parameters).masked(mask))
 
 
 def refit(
@@ -81,51 +57,34 @@ def refit(
     each one serves two steps. A link takes further steps while each halves its whole cost, as
     without noise: what an unfinished fit leaves would otherwise be taken for more paths.
     """
-    point, ridge = _linearise(measured, parameters, mask)
+    point = _linearise(measured, parameters, mask)
     found, phases = parameters.clone(), point.phases.clone()
-    links, damping = (
-        torch.arange(len(mask), device=mask.device),
-        torch.full_like(point.cost, _FIRST_DAMPING),
-    )
-    may_go_on = torch.ones_like(links, dtype=torch.bool)
+    links = torch.arange(len(mask), device=mask.device)
+    damping = torch.full_like(point.cost, _FIRST_DAMPING)
+    halved, finished = (torch.zeros_like(links, dtype=torch.bool) for _ in range(2))
     for step in range(steps + _FURTHER_STEPS):
-        unexplained = (point.cost - measured.noise_power * measured.size).clamp_min(0)
         move = _step(measured, point, damping)
-        tried, tried_phases = _moved(
-            measured.signal, point, move.clamp(-_LONGEST_STEP, _LONGEST_STEP)
-        )
-        promise = (move * point.descent).sum(-1)
-        least = _MIN_DECREASE * measured.noise_power
+        tried = _moved(measured.signal, point, move.clamp(-_LONGEST_STEP, _LONGEST_STEP))
+        promise, least = (move * point.descent).sum(-1), _MIN_DECREASE * measured.noise_power
         # A step that is lost in the noise needs no check, and all but ends at the minimum.
-        slight = (promise <= least) & may_go_on
-        found[links] = _where(slight, tried, point.parameters)
-        phases[links] = _where(slight, tried_phases, point.phases)
+        slight = (promise <= least) & ~finished
+        found[links] = _where(slight, tried.parameters, point.parameters)
+        phases[links] = _where(slight, tried.phases, point.phases)
 
+        unexplained = (point.cost - measured.noise_power * measured.size).clamp_min(0)
         worthwhile = promise > least + _MIN_DECREASE_SHARE * unexplained
-        active = (worthwhile & may_go_on).nonzero()[:, 0]
+        active = (worthwhile & ~finished).nonzero()[:, 0]
         if not len(active):
             break
-        may_go_on = (2 * promise > point.cost)[active] | (step + 1 < steps)
-        if len(active) < len(links):
-            measured, point = measured[active], _Point(*(each[active] for each in point))
-            links, mask, ridge, damping = (
-                links[active],
-                mask[active],
-                ridge[active],
-                damping[active],
-            )
-            tried, tried_phases = tried[active], tried_phases[active]
+        converging = halved & (2 * promise > point.cost)
+        finished = ~converging[active] & (step + 1 >= steps)
+        measured, links, damping = measured[active], links[active], damping[active]
+        point, tried = _only(point, active), _only(tried, active)
 
-        at_tried = measured.with_phases(None if measured.phase_precision is None else tried_phases)
-        last = step + 1 >= steps and not may_go_on.any()
-        if last:
-            atoms = at_tried.model.atoms(tried).masked(mask)
-            cost = _cost(at_tried, _fit(at_tried, tried, mask, atoms, ridge))
-            new = point._replace(parameters=tried, phases=tried_phases, cost=cost)
-        else:
-            new, _ = _linearise(at_tried, tried, mask, ridge, None if step % 2 else point.hessian)
-        better = new.cost < point.cost
-        point = _Point(*(_where(better, *pair) for pair in zip(new, point, strict=True)))
+        last = step + 1 >= steps and bool(finished.all())
+        tried = _evaluated(measured, tried, new_descent=not last, new_hessian=step % 2 == 1)
+        better, halved = tried.cost < point.cost, 2 * tried.cost < point.cost
+        point = _Point(*(_where(better, *pair) for pair in zip(tried, point, strict=True)))
         found[links], phases[links] = point.parameters, point.phases
         if last:
             break
@@ -141,10 +100,10 @@ def with_gradient(
     At a minimum the cost's gradient is zero. By the implicit function theorem, the unknowns then
     follow the samples and the soundings as one more Gauss-Newton step does.
     """
-    point, _ = _linearise(measured, parameters, mask)
+    point = _linearise(measured, parameters, mask)
     move = _step(measured, point, torch.zeros_like(measured.noise_power))
-    parameters, phases = _moved(measured.signal, point, move - move.detach())
-    return parameters, None if measured.phase_precision is None else phases
+    moved = _moved(measured.signal, point, move - move.detach())
+    return moved.parameters, None if measured.phase_precision is None else moved.phases
 
 
 def refine_peaks(measured: Measurements, residual: Tensor, parameters: Tensor) -> Tensor:
@@ -164,36 +123,15 @@ def refine_peaks(measured: Measurements, residual: Tensor, parameters: Tensor) -
     return _within_limits(signal, parameters + move.clamp(-0.5, 0.5) * signal.resolution)
 
 
-def _fit(
-    measured: Measurements,
-    parameters: Tensor,
-    mask: Tensor,
-    atoms: Atoms,
-    ridge: Tensor | None = None,
-) -> Fit:
-    gram, matched = in_double(atoms.gram()), in_double(atoms.match(measured.samples))
-    sizes = real_diagonal(gram).detach()
-    if ridge is None:
-        variance = energy(matched.detach()) / sizes.square().sum(-1).clamp_min(1e-100)
-        ridge = measured.noise_power / (variance + 1e-30)
-    # The loading is for paths that differ by no more than the samples' rounding.
-    loading = ridge[:, None] + 10 * torch.finfo(parameters.dtype).eps * sizes
-    gram = gram + torch.diag_embed(loading.where(mask, 1))
-    gain = solve(gram, matched[..., None])[..., 0].to(measured.samples.dtype)
-    return Fit(parameters, mask, ridge, gain, gram, atoms.subtracted_from(measured.samples, gain))
-
-
-def _cost(measured: Measurements, fit: Fit) -> Tensor:
-    cost = energy(fit.residual, 2) + fit.ridge * energy(fit.gain)
-    if (phases := measured.model.phases) is None:
-        return cost
-    return cost + (phases * _phase_pull(measured, phases)).sum(-1)
-
-
-def _phase_pull(measured: Measurements, phases: Tensor) -> Tensor:
-    """Half the gradient of the phases' prior, `noise_power C^-1 p / 2`."""
-    assert measured.phase_precision is not None
-    return measured.noise_power[:, None] / 2 * (phases @ measured.phase_precision)
+def _evaluated(
+    measured: Measurements, point: _Point, new_descent: bool, new_hessian: bool
+) -> _Point:
+    """A point that has moved, with its new cost and as much of its derivatives as is needed."""
+    measured = measured.with_phases(None if measured.phase_precision is None else point.phases)
+    paths = point.parameters, point.mask, point.ridge
+    if not new_descent:
+        return point._replace(cost=cost_of(measured, fit_gains(measured, *paths)))
+    return _linearise(measured, *paths, hessian=None if new_hessian else point.hessian)
 
 
 def _linearise(
@@ -202,14 +140,14 @@ def _linearise(
     mask: Tensor,
     ridge: Tensor | None = None,
     hessian: Tensor | None = None,
-) -> tuple[_Point, Tensor]:
-    """The cost and its derivatives, and the ridge. A `hessian` that is given is kept.
+) -> _Point:
+    """The cost and its derivatives. A `hessian` that is given is kept.
 
     With `D` the derivatives of the fitted samples, the descent is `Re(D^H residual)`.
     """
     model, count = measured.model, mask.shape[1]
     atoms = model.atoms(parameters, derivatives=True).masked(mask)
-    fit = _fit(measured, parameters, mask, atoms.plain(), ridge)
+    fit = fit_gains(measured, parameters, mask, ridge, atoms.plain())
     gains = fit.gain.repeat(1, parameters.shape[2])
     descent = (gains.conj() * atoms.match(fit.residual)[:, count:]).real
     phases, fitted = descent[:, :0], None
@@ -217,10 +155,10 @@ def _linearise(
         # The derivative by a symbol's phase is `j` times the fitted samples of that symbol.
         phases, fitted = model.phases, measured.samples - fit.residual
         by_phase = model.sum_by_symbol(torch.linalg.vecdot(fitted, fit.residual).imag)
-        descent = torch.cat([descent, by_phase - _phase_pull(measured, phases)], -1)
+        descent = torch.cat([descent, by_phase - phase_pull(measured, phases)], -1)
     if hessian is None:
         hessian = _hessian(measured, fit, atoms, gains, fitted)
-    return _Point(parameters, phases, _cost(measured, fit), descent, hessian), fit.ridge
+    return _Point(parameters, mask, fit.ridge, phases, cost_of(measured, fit), descent, hessian)
 
 
 @torch.no_grad()
@@ -263,16 +201,21 @@ def _damped_solve(hessian: Tensor, descent: Tensor, damping: Tensor, noise_power
     return solve(hessian + torch.diag_embed(loading), descent[..., None])[..., 0]
 
 
-def _moved(signal: SignalModel, point: _Point, move: Tensor) -> tuple[Tensor, Tensor]:
-    """The parameters and the phases after a step `[B, N]`."""
+def _moved(signal: SignalModel, point: _Point, move: Tensor) -> _Point:
+    """The point with its parameters and phases after a step `[B, N]`, and all else as it was."""
     _, count, size = point.parameters.shape
     of_paths, of_phases = move.tensor_split([count * size], -1)
     parameters = point.parameters + of_paths.unflatten(-1, (size, count)).mT * signal.resolution
-    return _within_limits(signal, parameters), point.phases + of_phases
+    parameters = _within_limits(signal, parameters)
+    return point._replace(parameters=parameters, phases=point.phases + of_phases)
 
 
 def _within_limits(signal: SignalModel, parameters: Tensor) -> Tensor:
     return parameters if signal.limits is None else parameters.clamp(*signal.limits)
+
+
+def _only(point: _Point, links: Tensor) -> _Point:
+    return point if len(links) == len(point.cost) else _Point(*(each[links] for each in point))
 
 
 def _where(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:

@@ -3,49 +3,27 @@
 import math
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
 
 from torchce.channel.pilot_grid import delay_bins
-from torchce.channel.signal_model import SignalModel
 from torchce.channel.squint import frequency_ratios, squint_phase
 from torchce.channel.steering import phasor
-from torchce.channel.terms import Term
 from torchce.linalg.regularised import abs_square, energy
+from torchce.receivers.joint.grid import Grid, bounded_grid, sub_bands, wave_grid
 from torchce.receivers.joint.measurements import Measurements
 from torchce.receivers.joint.model import joined
-from torchce.receivers.joint.responses import wave_outputs
-from torchce.system import End, System
 
 # Grid points for each sample of delay.
 _DELAY_OVERSAMPLING = 2
-# Curvatures and Doppler shifts on the grid are at most so many resolutions apart.
-_WIDEST_CELL = 0.7
-# The RMS phase by which squint may turn the antennas at the edge of a sub-band, in radians.
-_SQUINT_IN_A_BAND = 0.7
 # Pairs of directions that are scored at once, for each link and delay.
 _TILE = 2**14
 # A path's highest side lobe has about `log(cells) / samples` of its energy. With fewer than so many
 # samples for each `log(cells)`, it could beat a path between the points of a coarse grid.
 _FEW_SAMPLES = 8
 _FEWEST_OUTPUTS, _FEWEST_DIRECTIONS = 4, 24
-
-
-class _Grid(NamedTuple):
-    """The waves that are tried at one end.
-
-    Attributes:
-        parameters: `[G, n]`.
-        shape: How these are laid out: curvatures, rows and columns.
-        outputs: What each round's weights make of them, `[B or 1, bands * slots, outputs, G]`.
-    """
-
-    parameters: Tensor
-    shape: tuple[int, int, int]
-    outputs: list[Tensor]
 
 
 @dataclass(frozen=True)
@@ -76,12 +54,12 @@ class Scan:
         signal, system = measured.signal, measured.signal.system
         bands = sub_bands(system)
         delays = _strongest_delays(measured, residual, self.delays * bands)
-        dopplers = _bounded_grid(signal, signal.time)
+        dopplers = bounded_grid(signal, signal.time)
         snapshots, ratios = _snapshots(measured, residual, delays, dopplers, bands)
 
         few = residual.shape[1] < _FEW_SAMPLES * math.log(system.ud.antennas * system.bs.antennas)
         oversampling = max(self.oversampling, 2) if few or bands > 1 else self.oversampling
-        ud, bs = (_grid(measured, end, oversampling, ratios) for end in ("ud", "bs"))
+        ud, bs = (wave_grid(measured, end, oversampling, ratios) for end in ("ud", "bs"))
         # With many delays to scan, the cheaper end has the rows, whichever receives.
         bs_rows = measured.model.rounds[0].uplink
         bs_rows = bs_rows if bands == 1 else len(bs.parameters) < len(ud.parameters)
@@ -104,16 +82,11 @@ class Scan:
         best = score.flatten(1).topk(min(2 * self.delays * self.peaks, peaks.shape[1])).indices
         return peaks.take_along_dim(best[..., None], 1)
 
-    def _kept(self, rows: _Grid) -> int:
+    def _kept(self, rows: Grid) -> int:
         """The bound tells directions apart by how a slot's outputs differ, so it needs several."""
         outputs, count = min(each.shape[2] for each in rows.outputs), len(rows.parameters)
         share = self.share if outputs >= _FEWEST_OUTPUTS else 1
         return min(max(round(share * count), _FEWEST_DIRECTIONS), count)
-
-
-def sub_bands(system: System) -> int:
-    """Into how many bands the scan cuts the pilots, so that the arrays hardly squint in each."""
-    return min(max(math.ceil(squint_phase(system)[1] / _SQUINT_IN_A_BAND), 1), len(system.pilots))
 
 
 def _strongest_delays(measured: Measurements, residual: Tensor, count: int) -> Tensor:
@@ -180,49 +153,6 @@ def _snapshots(
     return [each.flatten(3, 4).flatten(1, 2) for each in rounds], ratios
 
 
-def _bounded_grid(signal: SignalModel, term: Term) -> Tensor:
-    """Points `[G, 1]` over the span of the term's last parameter; `[1, 0]` if it has no limit."""
-    like = signal.resolution
-    spans = signal.spans[[each is term for each in signal.terms].index(True)]
-    if not spans or math.isinf(spans[-1][1]):
-        return like.new_zeros(1, 0)
-    low, high = spans[-1]
-    count = max(math.ceil((high - low) / (_WIDEST_CELL * term.resolution[-1])), 1)
-    cells = torch.arange(count, dtype=like.dtype, device=like.device)[:, None]
-    return low + (high - low) / count * (cells + 0.5)
-
-
-def _directions(end: End, oversampling: float, squints: bool, like: Tensor) -> Tensor:
-    """Spatial frequencies along the axes of an array, `[rows, columns, n]`.
-
-    They go once round. Strong squint tells aliases apart, so then they cover all that is visible.
-    """
-    axes = []
-    for size, stretch in zip(end.array, end.stretch, strict=True):
-        turns = max(stretch, 1) if squints else 1
-        points = 1 if size == 1 else round(oversampling * size * turns)
-        cycles = torch.fft.fftfreq(points, dtype=like.dtype, device=like.device)
-        axes.append(2 * math.pi * turns * cycles)
-    grid = torch.meshgrid(*axes, indexing="xy")
-    return torch.stack([grid[0], *(grid[axis] for axis in end.axes)], -1)[..., 1:]
-
-
-def _grid(measured: Measurements, end: str, oversampling: float, ratios: Tensor) -> _Grid:
-    signal = measured.signal
-    wave = getattr(signal, end)
-    directions = _directions(getattr(signal.system, end), oversampling, len(ratios) > 1, ratios)
-    curvatures = _bounded_grid(signal, wave)[:, None, None]
-    shape = (len(curvatures), directions.shape[0], directions.shape[1])
-    parts = (each.expand(*shape, -1) for each in (directions, curvatures))
-    parameters = torch.cat(list(parts), -1).flatten(0, 2)
-    weights = [getattr(each, end) for each in measured.model.rounds]
-    outputs = [
-        each[:, :, 0].movedim(2, -1).flatten(1, 2).contiguous()
-        for each in wave_outputs(wave, parameters[None], ratios, weights, derivatives=False)
-    ]
-    return _Grid(parameters, shape, outputs)
-
-
 def _local_maxima(score: Tensor, shape: tuple[int, int, int]) -> Tensor:
     """`score [B, D, G]` with -1 where a neighbour is higher. The grid wraps round."""
     image = pad(score.unflatten(-1, shape).amax(2), (1, 1, 1, 1), "circular")
@@ -232,8 +162,8 @@ def _local_maxima(score: Tensor, shape: tuple[int, int, int]) -> Tensor:
 
 def _best_columns(
     snapshots: list[Tensor],
-    rows: _Grid,
-    columns: _Grid,
+    rows: Grid,
+    columns: Grid,
     kept: int,
     weights: Tensor | None,
     bands: int,

@@ -10,9 +10,10 @@ from torch import Tensor
 from torchce.linalg.regularised import energy
 from torchce.receivers.grouping import widened
 from torchce.receivers.joint.aliases import best_aliases
+from torchce.receivers.joint.fit import Fit, fit_gains
 from torchce.receivers.joint.measurements import Measurements
 from torchce.receivers.joint.misfit import slot_weights
-from torchce.receivers.joint.refinement import Fit, fit_gains, refit
+from torchce.receivers.joint.refinement import refit
 from torchce.receivers.joint.scan import Scan
 from torchce.receivers.joint.selection import find_candidates, prune
 from torchce.receivers.joint.support import Support

@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from torchce.linalg.regularised import energy, in_double, invert, real_diagonal
+from torchce.receivers.joint.fit import Fit
 from torchce.receivers.joint.measurements import Measurements
 from torchce.receivers.joint.misfit import misfit_energy
-from torchce.receivers.joint.refinement import Fit, refine_peaks
+from torchce.receivers.joint.refinement import refine_peaks
 from torchce.receivers.joint.scan import Scan
 from torchce.receivers.joint.support import Support
 
