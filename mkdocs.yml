@@ -9,6 +9,7 @@ nav:
       - The schemes: schemes.md
       - The paper's closed loop: method.md
       - NOMP and the adaptive loop: joint.md
+      - Tracking: tracking.md
       - Baselines: baselines.md
   - Links and channels:
       - Conventions: conventions.md
@@ -25,6 +26,7 @@ nav:
       - Metrics: metrics.md
       - Long and large runs: scale.md
       - Results: results.md
+      - Real links: real-links.md
       - The paper's figures: paper.md
       - Performance: performance.md
   - Learning and extending:
@@ -34,6 +36,7 @@ nav:
       - Gradients: gradients.md
       - Parts of your own: own-parts.md
       - A scheme of your own: own-schemes.md
+      - The signal model: signal-model.md
   - API reference: api.md
   - Working on the code: development.md
 validation:

@@ -77,6 +77,12 @@ def test_a_count_network_learns_from_the_channels_error(run):
     assert after < before - 1
 
 
+def test_tracking_beats_a_fresh_estimate_of_many_paths(run):
+    (tracked,), (afresh,), _ = run("track_moving_links", users=4, frames=4)
+    assert tracked < afresh - 3
+    assert plt.imread("track_moving_links.png").std() > 0
+
+
 def test_six_bits_of_feedback_beat_the_open_loop(run):
     _, open_loop, own = run("own_scheme", links=32)
     assert own[:2] == [24, 6]

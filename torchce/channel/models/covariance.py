@@ -15,6 +15,7 @@ from torchce.channel.factors import as_dense, factorise
 from torchce.channel.impairments import ImpairedPaths
 from torchce.channel.paths import Paths
 from torchce.channel.steering import phasor, vandermonde
+from torchce.checks import check_size
 from torchce.system import System
 
 Links = Paths | ImpairedPaths | Tensor | np.ndarray
@@ -127,7 +128,13 @@ def _fit_taps(
                 yield from ((fold, *each) for each in enumerate(chunk.taps(band, by_delay)))
 
     # Fit `f` leaves fold `f` out, and the last fit none.
-    fits = len(folds) + 1
+    fits, antennas = len(folds) + 1, max(system.ud.antennas, system.bs.antennas)
+    check_size(
+        "the covariances over bs_array and ud_array",
+        antennas_squared=antennas**2,
+        taps=band.shape[1],
+        copies=4 * fits,
+    )
     at_ud, at_bs = (
         band.new_zeros(fits, band.shape[1], end.antennas, end.antennas)
         for end in (system.ud, system.bs)

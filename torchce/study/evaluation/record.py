@@ -31,10 +31,10 @@ def describe(simulation: Simulation) -> dict[str, Any]:
     """The config with only the schemes in use, and digests of the files that it names."""
     schemes = simulation.schemes
     digests = {name: file_digest(it.checkpoint) for name, it in schemes.items() if it.checkpoint}
-    if (file := simulation.config.channel.file) is not None:
-        digests["channel.file"] = links_digest(it.stored for it in simulation.channels.values())
-        if Path(file).expanduser().is_file():
-            digests["channel.bytes"] = file_digest(file)[:16]
+    if read := [it.stored for it in simulation.channels.values() if it.stored is not None]:
+        digests["channel.file"] = links_digest(read)
+    if (file := simulation.config.channel.file) is not None and Path(file).expanduser().is_file():
+        digests["channel.bytes"] = file_digest(file)[:16]
     used = {name: asdict(scheme) for name, scheme in schemes.items()}
     settled = {"schemes": used, "device": simulation.device.type, "contents": digests}
     return asdict(simulation.config) | settled

@@ -90,6 +90,7 @@ def _evaluation_of(run: dict[str, Any], folder: Path) -> dict[str, Any]:
         "trials": run["test"]["trials"],
         "streams": run["streams"],
         "precision": run["precision"],
+        "score_after": run.get("score_after", 0.0),
     }
 
 

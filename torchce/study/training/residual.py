@@ -1,14 +1,13 @@
 """A loss that needs no true channel: how much of its samples an estimate leaves unexplained."""
 
-import math
-
 import torch
 from torch import Tensor
 
-from torchce.channel.factors import Factored
+from torchce.channel.factors import Factored, factorise
+from torchce.draw import Draw
 from torchce.estimators.estimate import Estimate
-from torchce.radio.air import Air
-from torchce.radio.sounding import whitener
+from torchce.radio.propagation import sound
+from torchce.radio.sounding import checked_sounding, symbol_times, whitener
 from torchce.system import System
 
 
@@ -24,12 +23,25 @@ def residual_share(estimate: Estimate, system: System) -> Tensor:
         )
     channel = estimate.channel
     # An estimate is spared the warnings that a true channel gets, such as of late paths.
-    factors = channel.factors(system) if isinstance(channel, Factored) else channel
-    noiseless = Air(factors, system, math.inf, torch.Generator(estimate.samples[0].device))
+    factors = (
+        channel.factors(system)
+        if isinstance(channel, Factored)
+        else factorise(channel, system, warn=False)
+    )
+    first = estimate.samples[0]
+    draw = Draw(len(first), factors.gain.dtype, first.device, torch.Generator(first.device))
+    no_noise, times = (
+        factors.gain.real.new_zeros(len(first)),
+        symbol_times(estimate.soundings, system),
+    )
     left, whole = [], []
-    for sounding, samples in zip(estimate.soundings, estimate.samples, strict=True):
+    for sounding, samples, when in zip(estimate.soundings, estimate.samples, times, strict=True):
+        checked = checked_sounding(sounding, system, draw)
         whiten = whitener(sounding.combiner)
-        left.append(_whitened_energy(whiten, samples - noiseless.sound(sounding)))
+        # The estimate says nothing of the radios, so it is sounded through perfect ones.
+        left.append(
+            _whitened_energy(whiten, samples - sound(factors, checked, no_noise, draw, when))
+        )
         whole.append(_whitened_energy(whiten, samples))
     return torch.stack(left).sum(0) / torch.stack(whole).sum(0)
 
