@@ -20,6 +20,7 @@ from torchce.system import System
 # The RMS error of a squinted atom, for the worst directions, is at most this. At a high SNR it is
 # also within so many times the noise of one sample.
 _MOST_ERROR, _ERROR_OVER_NOISE = 2e-3, 20
+_FEW_OUTPUTS = 128
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,11 @@ class Measurements:
     def size(self) -> int:
         """How many samples a link has."""
         return math.prod(self.samples.shape[1:])
+
+    @property
+    def has_few_outputs(self) -> bool:
+        """Whether a refit is cheap, and a path that is missing disturbs the others much."""
+        return self.samples.shape[1] < _FEW_OUTPUTS
 
     @property
     def weights(self) -> Tensor:

@@ -187,10 +187,11 @@ def _step(measured: Measurements, point: _Point, damping: Tensor) -> Tensor:
         )
         free = ~torch.where(descent < 0, at_least, at_most)
         hessian, descent = hessian * (free[:, :, None] & free[:, None]), descent * free
-    # Paths that are still missing act as noise on a step, each with all its power at one delay.
     noise_power, size = measured.noise_power, measured.size
-    missing = (point.cost.detach() - noise_power * (size + 3 * size**0.5)).clamp_min(0)
-    noise_power = noise_power + missing.to(noise_power) / measured.samples.shape[1]
+    if measured.has_few_outputs:
+        # Paths that are still missing act as noise on a step, each with its power at one delay.
+        missing = (point.cost.detach() - noise_power * (size + 3 * size**0.5)).clamp_min(0)
+        noise_power = noise_power + missing.to(noise_power) / measured.samples.shape[1]
     return _damped_solve(hessian, descent, damping, noise_power)
 
 

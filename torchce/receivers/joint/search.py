@@ -25,8 +25,6 @@ _STRONG = Scan(delays=4, peaks=2, oversampling=1, newton_steps=2, share=1 / 5)
 _WEAK = Scan(delays=3, peaks=2, oversampling=4 / 3, newton_steps=1, share=1 / 3)
 _RICH = Scan(delays=4, peaks=4, oversampling=4 / 3, newton_steps=2, share=1 / 2)
 _EARLY_STEPS, _LATER_STEPS, _CLOSING_STEPS = 5, 2, 8
-# With fewer outputs than this, a refit is cheap, and what it leaves soon passes for a path.
-_FEW_OUTPUTS = 128
 # A path stays while it explains this share of the threshold, so that none comes and goes for ever.
 _KEEP = 0.8
 # Paths beyond a told count that may be held for a while, so that the best can be kept.
@@ -131,7 +129,7 @@ class Search:
             links, measured, _no_support(measured, 0), min_count, max_count, measured.samples
         )
 
-        few = measured.samples.shape[1] < _FEW_OUTPUTS
+        few = measured.has_few_outputs
         if start is None:
             first = self._refit_and_prune(self._extend(everything, _STRONG)[0], _EARLY_STEPS)
         else:
