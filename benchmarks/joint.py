@@ -73,11 +73,37 @@ def gradients(kind, trials):
     return f"outputs and gradients at -15 and 30 dB are {'' if finite else 'NOT '}finite", finite
 
 
+def finite_differences(kind, trials):
+    """Each link's derivative along a random change of all parameters, with unquantised phases."""
+    system, texts, met = torchce.System(phase_bits=None), [], True
+    scheme = kind(system, learnable=True).double()
+    ((paths, rng),) = batches(1, 3, torch.complex128)
+    paths, weights = paths[:16], list(scheme.parameters())
+    steps = [1e-6 * torch.randn(it.shape, generator=rng, dtype=it.dtype) for it in weights]
+
+    def loss(snr_db, shift):
+        moved = zip(scheme.named_parameters(), steps, strict=True)
+        moved = {name: weight + shift * step for (name, weight), step in moved}
+        call = paths, snr_db, torch.Generator().manual_seed(1)
+        estimate = torch.func.functional_call(scheme, moved, call)
+        return torchce.nmse(estimate.channel, paths, system).log()
+
+    for snr_db in (-20.0, -10.0, 0.0):
+        shift = torch.zeros((), dtype=torch.float64, requires_grad=True)
+        found = [torch.autograd.grad(it, shift, retain_graph=True)[0] for it in loss(snr_db, shift)]
+        with torch.no_grad():
+            expected = (loss(snr_db, 1) - loss(snr_db, -1)) / 2
+        error = (torch.stack(found) / expected - 1).abs()
+        texts.append(f"{error.nanmedian():.1%} / {error.nanquantile(0.9):.1%} at {snr_db:g} dB")
+        met &= bool(error.nanmedian() < 0.25)
+    return f"the gradient is off by (median / 90th percentile) {', '.join(texts)}", met
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--trials", type=int, default=1000)
     trials, missed = parser.parse_args().trials, False
-    for check in (false_alarms, no_noise, bound, gradients):
+    for check in (false_alarms, no_noise, bound, gradients, finite_differences):
         for kind in (torchce.NOMP, torchce.AdaptiveEstimator):
             text, met = check(kind, trials)
             print(f"{kind.__name__}: {text}{'' if met else ' (MISSED)'}", flush=True)

@@ -15,8 +15,9 @@ from torchce.receivers.joint.fit import Fit
 from torchce.receivers.joint.measurements import Measurements
 from torchce.receivers.joint.support import Support
 
-# A slot is strong if it has so many times the power that isotropic beams would receive.
-_STRONG = 10
+# A slot is strong if it has so many times the power that isotropic beams would receive, and if that
+# is clear of its noise by so many standard deviations.
+_STRONG, _CLEAR = 30, 10
 # A residual is misfit if it exceeds the noise by so many standard deviations.
 _SIGNIFICANT = 3
 # A path that is this share of those at its delay is never taken for their misfit.
@@ -37,7 +38,7 @@ def slot_weights(measured: Measurements, fit: Fit) -> Tensor:
     power = model.mean_by_slot(energy(measured.samples)) / squares
     power = power - variance * measured.samples.shape[2]
     edge = (_STRONG * measured.isotropic_gain * energy(fit.gain))[:, None]
-    strong = power > edge + _STRONG * variance * measured.samples.shape[2] ** 0.5
+    strong = power > edge + _CLEAR * variance * measured.samples.shape[2] ** 0.5
     share = torch.zeros_like(edge)
     links = strong.any(1).nonzero()[:, 0]
     if len(links):
