@@ -112,6 +112,39 @@ def test_a_carrier_offset_has_the_other_sign_in_the_other_direction(rng):
 
 
 @both
+def test_an_offset_alone_does_not_spoil_a_later_score(kind, rng):
+    system = replace(MEDIUM, hardware=Hardware(cfo=3e3))
+    paths, later = sample_paths(system, 16, generator=rng), {"time": 2e-3, "common_phase": True}
+    estimate = kind(system)(paths, -5.0, rng)
+    bound = torchce.cramer_rao_bound(paths, estimate.soundings, system, -5.0, **later).nmse
+    assert abs(median_db(nmse(estimate.channel, paths, system, **later) / bound)) < 2.5
+
+
+def test_the_bound_counts_an_offset_that_is_not_forgiven(rng):
+    system = replace(MEDIUM, max_speed=10.0, hardware=Hardware(cfo=300.0))
+    paths = sample_paths(system, 2, generator=rng, speed=10.0)
+    soundings = NOMP(system)(paths, 30.0, rng).soundings
+    bound = torchce.cramer_rao_bound(paths, soundings, system, 30.0, time=1e-4).nmse
+    # No sample tells a uniform offset from a Doppler shift.
+    assert bound.tolist() == pytest.approx([(2 * math.pi * 300 * 1e-4) ** 2 / 3] * 2, rel=0.02)
+
+
+def test_a_slot_with_next_to_no_distortion_does_not_decide_the_fit():
+    system = replace(MEDIUM, hardware=Hardware(adc_bits=3))
+    paths = sample_paths(system, 16, generator=seeded(1))
+    estimate = AdaptiveEstimator(system, max_paths=16)(paths, 40.0, seeded(2))
+    assert nmse(estimate.channel, paths, system).max() < 3e-3
+
+
+def test_paths_near_endfire_get_the_alias_that_their_squint_shows(rng):
+    system = System(
+        bs_array=(4, 4), ud_array=(4, 4), subcarriers=64, bandwidth=4e9, beam_squint=True
+    )
+    paths = sample_paths(system, 64, 2, generator=rng, sector_deg=80)
+    assert NOMP(system, max_paths=16, overhead=48)(paths, 30.0, rng).num_paths.max() <= 3
+
+
+@both
 def test_coarse_converters_cost_no_false_paths(kind, rng):
     system = replace(MEDIUM, hardware=Hardware(adc_bits=3))
     paths = sample_paths(system, 16, generator=rng)

@@ -85,6 +85,15 @@ def test_gradients_reach_a_prediction_and_the_exploration(paths, rng):
         assert gradient.isfinite().all() and gradient.any()
 
 
+def test_it_trains_frame_by_frame_on_a_detached_result(paths, rng):
+    tracker = Tracker(MEDIUM, learnable=True)
+    estimate = tracker(paths[:2], 10.0, rng)
+    for _ in range(2):
+        estimate = tracker(paths[:2], 10.0, rng, previous=estimate.detach())
+        nmse(estimate.channel, paths[:2], MEDIUM).sum().backward()
+    assert tracker.exploration.grad.all() and tracker.acquisition.offsets.grad is None
+
+
 @pytest.mark.parametrize(
     "settings",
     [

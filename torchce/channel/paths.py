@@ -207,6 +207,10 @@ class Paths:
         dtype = torch.promote_types(target.dtype, torch.complex64)
         return replace(moved, gain=moved.gain.to(dtype))
 
+    def detach(self) -> "Paths":
+        """The same paths, cut off from the graph of gradients."""
+        return map_paths(Tensor.detach, self)
+
     def pin_memory(self) -> "Paths":
         """A copy in page-locked memory, as `DataLoader(pin_memory=True)` asks for."""
         return map_paths(Tensor.pin_memory, self)

@@ -59,28 +59,28 @@ class SignalModel:
         times: Tensor,
         like: Tensor,
         tolerance: float,
+        moves: bool,
         paths: Paths | None = None,
     ) -> Self:
-        """The terms that the system announces, and any others that `paths` have.
+        """The terms that the system announces, and the ranges that `paths` have.
 
         Args:
             system: The link.
             times: When each training symbol is sent, in seconds, on the CPU.
             like: A real tensor of the precision and on the device to work in.
             tolerance: The RMS error that the nodes of a squinted steering vector may leave.
+            moves: Whether paths have Doppler shifts.
             paths: True paths, for the bound.
         """
 
-        def is_on(announced: bool, field: str) -> bool:
-            return announced or getattr(paths, field, None) is not None
+        def wave(end: End, field: str) -> Term:
+            has_range = system.min_range is not None or getattr(paths, field, None) is not None
+            return wavefront(end, has_range, like)
 
-        near = system.min_range is not None
-        ud = wavefront(system.ud, is_on(near, "ud_range"), like)
-        bs = wavefront(system.bs, is_on(near, "bs_range"), like)
+        ud, bs = wave(system.ud, "ud_range"), wave(system.bs, "bs_range")
 
         symbols = times / system.symbol_time
         first, last = float(symbols.min()), float(symbols.max())
-        moves = is_on(system.max_doppler > 0, "doppler")
         time = ramp(symbols, first, last, like) if moves else constant(len(times), like)
 
         subcarriers = torch.arange(system.subcarriers, device=like.device)

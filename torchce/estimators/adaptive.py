@@ -191,7 +191,6 @@ class AdaptiveEstimator(Part):
             air, final.paths, failed=final.failed, first_round=found.paths, message=message
         )
 
-    @torch.no_grad()
     def _decide(self, found: SearchResult) -> _Decision:
         code, count, left = self._code, found.paths.num_paths, found.unexplained
         # Focusing on a path magnifies its unknown neighbours too, and those would spoil the fit.

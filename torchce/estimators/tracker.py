@@ -1,7 +1,7 @@
 """Following a link from frame to frame on a few symbols."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
@@ -44,6 +44,10 @@ class TrackerEstimate(Estimate):
     channel: Paths
     faded: Paths
     message: Tensor
+
+    def detach(self) -> "TrackerEstimate":
+        """As the next `previous`, this keeps that frame's gradients from reaching earlier ones."""
+        return replace(self, channel=self.channel.detach(), faded=self.faded.detach())
 
 
 class Tracker(Part):

@@ -70,8 +70,8 @@ def cramer_rao_bound(
     for coincident paths, whose sum is still identifiable, and is 0 for a link with no path.
 
     The unknowns are those of the joint receiver: ranges and Doppler shifts too, where the paths
-    have them or the system expects them, and a phase for each symbol under phase noise. The radios'
-    distortion counts as Gaussian noise.
+    have them or the system expects them, and a phase for each symbol where the oscillators drift.
+    The radios' distortion counts as Gaussian noise.
 
     Args:
         paths: The true channels.
@@ -112,7 +112,8 @@ def cramer_rao_bound(
         return Bound(none.sum(1), none, none, pairs, pairs, pairs, pairs)
 
     times = torch.cat([each.flatten() for each in symbol_times(soundings, system)])
-    signal = SignalModel.of(system, times, paths.delay, _SQUINT_TOLERANCE, paths)
+    moves = system.max_speed > 0 or paths.doppler is not None
+    signal = SignalModel.of(system, times, paths.delay, _SQUINT_TOLERANCE, moves, paths)
     parameters = signal.parameters_of(paths)
     gain = paths.gain * phasor(-signal.at_origin(parameters)[0])
     information, noise_power = fisher_information(signal, gain, parameters, soundings, noise_power)

@@ -65,7 +65,7 @@ def fisher_information(
     if distorts(system):
         model = replace(model_on(tuple(system.pilots)), weights=None)
         whiteners, noise_power = _with_distortion(model, noiseless(model), whiteners, noise_power)
-    precision = phase_precision(system, soundings, noise_power)
+    precision = phase_precision(system, soundings, noise_power, with_offset=True)
     grams = []
     for model in map(model_on, dict.fromkeys(pilots)):
         atoms = model.atoms(parameters, derivatives=True)

@@ -2,11 +2,12 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from torchce.channel.signal_model import SignalModel
 from torchce.linalg.regularised import abs_square, real_diagonal
-from torchce.receivers.joint.fit import Fit
+from torchce.receivers.joint.fit import Fit, fit_gains
 from torchce.receivers.joint.measurements import Measurements
 
 
@@ -16,9 +17,20 @@ def best_aliases(measured: Measurements, fit: Fit) -> Tensor:
     For a plane wave at one frequency all aliases are the same, and so the scan tries only one. The
     difference is small, and shows only once the other paths have been taken out.
     """
-    parameters = fit.parameters
     if measured.signal.is_periodic:
-        return parameters
+        return fit.parameters
+    # A path may be aliased along each of the four axes.
+    for _ in range(4):
+        parameters = _shifted_once(measured, fit)
+        if torch.equal(parameters, fit.parameters):
+            break
+        fit = fit_gains(measured, parameters, fit.mask)
+    return parameters
+
+
+def _shifted_once(measured: Measurements, fit: Fit) -> Tensor:
+    """Each path on the best of its aliases along any one axis."""
+    parameters = fit.parameters
     shifts, reach = _shifts(measured.signal)
     shifted = parameters[:, :, None] + shifts
     visible = ((shifted.abs() <= reach) | (shifts == 0)).all(-1) & fit.mask[..., None]

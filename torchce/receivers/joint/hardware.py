@@ -13,7 +13,7 @@ from torchce.radio.sounding import Sounding, symbol_times
 from torchce.system import System
 
 # No symbol's phase is taken to be known better than this share of the largest variance.
-_LEAST_VARIANCE = 1e-5
+_LEAST_VARIANCE = {torch.float32: 1e-5, torch.float64: 1e-10}
 
 
 def distorts(system: System) -> bool:
@@ -48,17 +48,18 @@ def distortion_covariance(
     return covariance + (whiten * error[..., None, :]) @ whiten.mH
 
 
-def phase_precision(system: System, soundings: Sequence[Sounding], like: Tensor) -> Tensor | None:
+def phase_precision(
+    system: System, soundings: Sequence[Sounding], like: Tensor, *, with_offset: bool
+) -> Tensor | None:
     """The inverse covariance `[S, S]` of the phases that the oscillators add to the symbols.
 
-    It is `None` if they add none. In one direction, a carrier offset is the same as a Doppler shift
-    of all paths, and is fitted as that. It has the other sign in the other direction, so it joins
-    these phases if the soundings have both.
+    These come from the phase noise and, `with_offset`, from the carrier offset. Both turn the two
+    directions opposite ways. It is `None` if there are no such phases.
     """
     rounds = symbol_times(soundings, system)
     times = torch.cat([each.flatten() for each in rounds])
     signs = [-1.0 if each.uplink else 1.0 for each in soundings]
-    offset = system.hardware.cfo if len(set(signs)) > 1 else 0.0
+    offset = system.hardware.cfo if with_offset else 0.0
     if len(times) == 1 or (system.hardware.phase_noise is None and not offset):
         return None
     # A uniform offset has a variance of a third of its limit's square.
@@ -69,5 +70,5 @@ def phase_precision(system: System, soundings: Sequence[Sounding], like: Tensor)
     sign = torch.cat([torch.full_like(t.flatten(), s) for t, s in zip(rounds, signs, strict=True)])
     covariance = sign[:, None] * (covariance + drift[:, None] * drift) * sign
     largest = covariance.diagonal().max().clamp_min(1e-20)
-    covariance = covariance + _LEAST_VARIANCE * largest * identity_like(covariance)
+    covariance = covariance + _LEAST_VARIANCE[like.dtype] * largest * identity_like(covariance)
     return torch.cholesky_inverse(torch.linalg.cholesky(covariance)).to(like)

@@ -21,6 +21,7 @@ from torchce.system import System
 # also within so many times the noise of one sample.
 _MOST_ERROR, _ERROR_OVER_NOISE = 2e-3, 20
 _FEW_OUTPUTS = 128
+_LEAST_DISTORTION = 0.1
 
 
 @dataclass(frozen=True)
@@ -69,14 +70,16 @@ class Measurements:
 
         times = torch.cat([each.flatten() for each in symbol_times(soundings, system)])
         tolerance = _squint_tolerance(rows, noise_power) if system.beam_squint else _MOST_ERROR
-        signal = SignalModel.of(system, times, noise_power, tolerance)
+        signal = SignalModel.of(system, times, noise_power, tolerance, moves=system.max_doppler > 0)
         rounds = (Round.of(*each, signal) for each in zip(soundings, whiteners, strict=True))
         model = SampleModel(signal, tuple(rounds), partial(to_taps, system=system))
 
         powers = [energy(each.block.detach().mT).mean((1, 2)) for each in soundings]
         isotropic = len(system.pilots) * sum(powers) / len(powers) * torch.ones_like(unit)
         distortion = torch.ones_like(model.mean_by_slot(rows.real[..., 0].detach()))
-        precision = phase_precision(system, soundings, noise_power)
+        # In one direction, a carrier offset is a Doppler shift of all paths, and is fitted as that.
+        both_ways = len({each.uplink for each in soundings}) > 1
+        precision = phase_precision(system, soundings, noise_power, with_offset=both_ways)
         if precision is not None:
             model = replace(model, phases=unit.new_zeros(len(unit), len(times)))
         measured = cls(model, rows, noise_power, unit, isotropic, distortion, precision, outside)
@@ -145,7 +148,8 @@ class Measurements:
             variances.append(covariance.abs().sum(-1).amax(-1))
         variance = self.noise_power[:, None] + joined(variances)
         typical = variance.log().mean(1).exp()
-        distortion = variance / typical[:, None]
+        # A slot near a null of the beams has next to no distortion, but must not outweigh the rest.
+        distortion = (variance / typical[:, None]).clamp_min(_LEAST_DISTORTION)
         measured = replace(self, noise_power=typical, distortion=distortion)
         return measured.reweighted(distortion.rsqrt())
 

@@ -26,7 +26,7 @@ from torchce.linalg.precision import full_precision
 from torchce.linalg.regularised import energy
 from torchce.radio.sounding import Sounding, checked_sounding
 from torchce.receivers.grouping import Count, check_count
-from torchce.receivers.joint.fit import fit_gains
+from torchce.receivers.joint.fit import Fit, fit_gains
 from torchce.receivers.joint.grid import sub_bands
 from torchce.receivers.joint.measurements import Measurements
 from torchce.receivers.joint.recording import estimate_noise_power, has_failed, timing_offset
@@ -177,6 +177,9 @@ class JointReceiver(nn.Module):
             parameters, phases = with_gradient(measured, parameters, mask)
             measured = measured.with_phases(phases)
         fit = fit_gains(measured, parameters, mask)
+        if self.system.hardware.cfo and not self.system.max_speed:
+            parameters = _with_common_shift(signal, fit)
+            fit = fit_gains(measured, parameters, mask)
         left = energy(fit.residual.detach(), 2) / measured.noise_power
         explained = energy(measured.samples.detach(), 2) / measured.noise_power - left
         # Each real unknown takes half a noise power of noise with it.
@@ -282,6 +285,14 @@ class JointReceiver(nn.Module):
             return None
         start = _delayed(start, None if offset is None else -offset)
         return Support(measured.signal.parameters_of(start).detach(), start.mask)
+
+
+def _with_common_shift(signal: SignalModel, fit: Fit) -> Tensor:
+    """The parameters with one Doppler shift for all paths: that of the carrier offset."""
+    ud, bs, time, band = signal.split(fit.parameters)
+    power = fit.gain.detach().abs().square()[..., None]
+    common = (power * time).sum(1, keepdim=True) / (power.sum(1, keepdim=True) + 1e-30)
+    return torch.cat([ud, bs, common.expand_as(time), band], -1)
 
 
 def _delayed(paths: Paths, seconds: Tensor | None) -> Paths:
