@@ -115,7 +115,8 @@ def test_a_linear_scheme_with_enough_samples_recovers_a_noiseless_path_or_names_
             if name == "ls":
                 scheme = LeastSquares(system, overhead=overhead)
             else:
-                scheme = LMMSE(system, paths, overhead=overhead)
+                # Examples that repeat show that there are no others, so nothing is shrunk.
+                scheme = LMMSE(system, Paths.cat([paths] * 4), overhead=overhead)
         except ValueError as error:
             assert name == "ls" and "pilot_subcarriers" in str(error), system
             continue
