@@ -40,6 +40,14 @@ def test_each_packets_timing_is_found_and_weak_early_paths_are_kept(system, give
     torch.testing.assert_close(found.noise_power, torch.full((5,), 1e-3), rtol=0.12, atol=0)
 
 
+@pytest.mark.parametrize("kind", [torchce.NOMP, torchce.AdaptiveEstimator])
+def test_the_schemes_find_the_timing_of_a_dense_channel(kind, rng):
+    dense = mistimed(LINES, rng).frequency_response(LINES)
+    with pytest.warns(UserWarning, match="time_of_flight"):
+        estimate = kind(LINES, overhead=24)(dense, 30.0, rng)
+        assert nmse(estimate.channel, dense, LINES).max() < 1e-5
+
+
 def test_the_noise_power_is_that_at_an_antenna_whatever_the_combiner(small, rng):
     system = replace(small, subcarriers=64)
     air = torchce.Air(
@@ -60,7 +68,7 @@ def test_noise_that_no_delay_is_free_to_show_is_asked_for(rng):
 def test_noise_does_not_move_the_timing(rng):
     samples = recorded(sample_paths(LINES, 64, 2, generator=rng), LINES, 10.0, rng)
     free, fixed = (
-        JointReceiver(LINES, synchronised=it)(samples, 10.0, DIGITAL) for it in (False, True)
+        JointReceiver(LINES)(samples, 10.0, DIGITAL, synchronised=it) for it in (False, True)
     )
     assert torch.equal(free.gain, fixed.gain)
 
@@ -72,10 +80,12 @@ def test_a_failed_fit_is_marked_for_each_link_and_warns_once(cause, rng):
     noise_power = torch.tensor([0.01, 1e-3 if cause == "noise_power" else 0.01])
     paths.mask[:, 2] = torch.tensor([False, cause == "cap"])
     paths.delay[1] += (cause == "timing") * 60 / LINES.bandwidth
-    receiver = JointReceiver(LINES, max_paths=3, synchronised=True)
+    receiver = JointReceiver(LINES, max_paths=3)
     samples = recorded(paths, LINES, 0.01, rng)
     with pytest.warns(UserWarning, match="of 2 links, the joint receiver .* Likely causes") as said:
-        results = [receiver.search(samples, noise_power, DIGITAL) for _ in range(2)]
+        results = [
+            receiver.search(samples, noise_power, DIGITAL, synchronised=True) for _ in range(2)
+        ]
     assert len(said) == 1 and all(it.failed.tolist() == [False, True] for it in results)
 
 

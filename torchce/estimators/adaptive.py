@@ -118,9 +118,7 @@ class AdaptiveEstimator(Part):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.receiver = JointReceiver(
-            system, max_paths=max_paths, threshold=threshold, delays=2, synchronised=True
-        )
+        self.receiver = JointReceiver(system, max_paths=max_paths, threshold=threshold, delays=2)
         self.system, self.learnable = system, bool(learnable)
         self.max_paths, self.threshold = self.receiver.max_paths, self.receiver.threshold
         self.seed = check_integer("seed", seed, 0, 2**60)
@@ -148,11 +146,7 @@ class AdaptiveEstimator(Part):
         )
         self.spare_beams = RandomBeams(system, self._symbols, uplink=True, seed=2 * self.seed + 1)
         self.first_receiver = JointReceiver(
-            system,
-            max_paths=min(self.max_paths, _RICH),
-            threshold=threshold,
-            delays=7,
-            synchronised=True,
+            system, max_paths=min(self.max_paths, _RICH), threshold=threshold, delays=7
         )
         # On a rich link, the first round is meant to stop at its cap.
         self.first_receiver.warns = False
@@ -180,12 +174,19 @@ class AdaptiveEstimator(Part):
         """
         air = Air(channel, self.system, snr_db, generator)
         air.sound(self.first_beams())
-        found = self.first_receiver.search(air.samples, air.noise_power, air.soundings)
+        found = self.first_receiver.search(
+            air.samples, air.noise_power, air.soundings, synchronised=air.synchronised
+        )
         decision = self._decide(found)
         message = air.feed_back(*self._code.encode(decision.plan))
         air.uplink(self._ud_block(message, air.draw.dtype), self._bs_combiner(decision))
         final = self.receiver.search(
-            air.samples, air.noise_power, air.soundings, num_paths, decision.known
+            air.samples,
+            air.noise_power,
+            air.soundings,
+            num_paths,
+            decision.known,
+            synchronised=air.synchronised,
         )
         return AdaptiveEstimate.from_air(
             air, final.paths, failed=final.failed, first_round=found.paths, message=message

@@ -96,7 +96,9 @@ class CalibratedNOMP(NOMP):
         as_ideal = replace(
             sent, block=bs[:, None] * sent.block, combiner=ud.conj()[:, None] * sent.combiner
         )
-        found = self.receiver.search(samples, air.noise_power, as_ideal, num_paths)
+        found = self.receiver.search(
+            samples, air.noise_power, as_ideal, num_paths, synchronised=air.synchronised
+        )
         links = len(samples)
         impaired = ImpairedPaths(found.paths, ud.expand(links, -1), bs.expand(links, -1))
         return Estimate.from_air(air, impaired, failed=found.failed)

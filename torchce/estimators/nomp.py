@@ -53,9 +53,7 @@ class NOMP(nn.Module):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.receiver = JointReceiver(
-            system, max_paths=max_paths, threshold=threshold, synchronised=True
-        )
+        self.receiver = JointReceiver(system, max_paths=max_paths, threshold=threshold)
         self.system, self.learnable = system, bool(learnable)
         self.max_paths, self.threshold = self.receiver.max_paths, self.receiver.threshold
         self.overhead = system.overhead if overhead is None else check_integer("overhead", overhead)
@@ -84,5 +82,7 @@ class NOMP(nn.Module):
         """
         air = Air(channel, self.system, snr_db, generator)
         air.sound(self.beams())
-        found = self.receiver.search(air.samples, air.noise_power, air.soundings, num_paths)
+        found = self.receiver.search(
+            air.samples, air.noise_power, air.soundings, num_paths, synchronised=air.synchronised
+        )
         return Estimate.from_air(air, found.paths, failed=found.failed)

@@ -103,9 +103,7 @@ class Tracker(Part):
         self.acquisition = AdaptiveEstimator(
             system, max_paths=max_paths, threshold=threshold, learnable=learnable, seed=seed
         )
-        self.receiver = JointReceiver(
-            system, max_paths=max_paths, threshold=threshold, synchronised=True
-        )
+        self.receiver = JointReceiver(system, max_paths=max_paths, threshold=threshold)
         self.system, self.learnable, self.seed = system, bool(learnable), self.acquisition.seed
         self.max_paths, self.threshold = self.receiver.max_paths, self.receiver.threshold
         self._symbols = check_integer("overhead", overhead, system.users, 2**16) // system.users
@@ -153,7 +151,14 @@ class Tracker(Part):
         air.uplink(
             block, self._beams(air, targets, mask, self.system.bs, self.system.bs_rf_chains, 1)
         )
-        found = self.receiver.search(air.samples, air.noise_power, air.soundings, num_paths, start)
+        found = self.receiver.search(
+            air.samples,
+            air.noise_power,
+            air.soundings,
+            num_paths,
+            start,
+            synchronised=air.synchronised,
+        )
         faded = _faded(start, found.paths, self.system)
         return TrackerEstimate.from_air(
             air, found.paths, failed=found.failed, faded=faded, message=message

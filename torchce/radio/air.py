@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchce.channel.factors import Channel, Factors, factorise
+from torchce.channel.factors import Channel, Factored, Factors, factorise
 from torchce.channel.paths import Paths
 from torchce.channel.speed_limit import warn_of_speed
 from torchce.checks import check_finite, check_integer, check_size
@@ -50,6 +50,8 @@ class Air:
 
     Attributes:
         system: As given.
+        synchronised: Whether delays count from the start of the cyclic prefix, as those of `Paths`
+            do. A dense channel may have any timing.
         noise_power: At each antenna, `[B]`. Both ends know it.
         draw: The links' `batch`, `dtype` and `device`, and the seeded `normal(*shape)`,
             `uniform(*shape)` and `phase(*shape)`, which return `[batch, *shape]`.
@@ -91,6 +93,7 @@ class Air:
         batch = check_integer("the number of links", len(factors.gain))
         warn_of_speed(factors, system)
         self.system = system
+        self.synchronised = isinstance(channel, Factored | Factors)
         self.draw = Draw(batch, factors.gain.dtype, factors.gain.device, generator)
         noise_power = noise_power_at(snr_db, self.draw)
         self.noise_power = noise_power.clone()

@@ -87,8 +87,6 @@ class JointReceiver(nn.Module):
         threshold: A multiple of the default threshold, at which noise alone adds a path to about
             one link in fifty.
         delays: At how many delays it looks for weak paths. More find weaker ones, and take longer.
-        synchronised: Whether the cyclic prefix is known to start at a delay of 0, as in `Air`.
-            Otherwise each link's timing offset is found, and is part of the delays returned.
 
     Examples:
         >>> import torch, torchce
@@ -111,7 +109,6 @@ class JointReceiver(nn.Module):
         max_paths: int = MAX_PATHS,
         threshold: float = 1.0,
         delays: int = 3,
-        synchronised: bool = False,
     ) -> None:
         super().__init__()
         check_system(system)
@@ -119,8 +116,7 @@ class JointReceiver(nn.Module):
         self.max_paths = check_integer("max_paths", max_paths, 1, _MOST_PATHS)
         self.threshold = check_positive("threshold", threshold)
         self.delays = check_integer("delays", delays)
-        check_boolean("synchronised", synchronised)
-        self.synchronised, self.warns = synchronised, True
+        self.warns = True
 
     def forward(
         self,
@@ -129,6 +125,8 @@ class JointReceiver(nn.Module):
         soundings: Sequence[Sounding] | Sounding,
         num_paths: Count | None = None,
         start: Paths | None = None,
+        *,
+        synchronised: bool = False,
     ) -> Paths:
         """The paths in these samples, which may be recorded ones.
 
@@ -139,11 +137,15 @@ class JointReceiver(nn.Module):
             soundings: What was radiated and how it was combined, in either direction.
             num_paths: The count, a number or `[B]`, if the receiver is to be told it.
             start: Paths to begin with, such as an earlier round's. Their gains are not used.
+            synchronised: Whether the cyclic prefix is known to start at a delay of 0. Otherwise
+                each link's timing offset is found, and is part of the delays returned.
 
         Returns:
             The paths, with gains in the unit of the samples over that of the blocks.
         """
-        return self.search(samples, noise_power, soundings, num_paths, start).paths
+        return self.search(
+            samples, noise_power, soundings, num_paths, start, synchronised=synchronised
+        ).paths
 
     @full_precision()
     def search(
@@ -153,10 +155,13 @@ class JointReceiver(nn.Module):
         soundings: Sequence[Sounding] | Sounding,
         num_paths: Count | None = None,
         start: Paths | None = None,
+        *,
+        synchronised: bool = False,
     ) -> SearchResult:
         """As `forward`, with `.failed` and `.noise_power` for each link beside its `.paths`."""
+        check_boolean("synchronised", synchronised)
         received, sent = self._checked(samples, soundings)
-        received, noise_power, offset = self._synchronise(received, noise_power, sent)
+        received, noise_power, offset = self._synchronise(received, noise_power, sent, synchronised)
         measured = Measurements.whitened(self.system, sent, received, noise_power)
         if not measured.samples.sum().isfinite():
             for each in received:
@@ -236,11 +241,12 @@ class JointReceiver(nn.Module):
         samples: list[Tensor],
         noise_power: float | Tensor | np.ndarray | None,
         soundings: list[Sounding],
+        synchronised: bool,
     ) -> tuple[list[Tensor], Tensor, Tensor | None]:
         """The samples with their paths in the prefix, their noise power, and the time offset."""
         system, offset = self.system, None
         noise = as_noise_power(0.0 if noise_power is None else noise_power, samples[0]).detach()
-        if not self.synchronised:
+        if not synchronised:
             for each in samples:
                 check_finite(samples=on_pilots(each, system.pilot_subcarriers))
             early = timing_offset(samples, soundings, noise, system)

@@ -17,6 +17,8 @@ from torchce.system import System
 _OUTPUTS = 128
 # Energy counts if it is so many standard deviations of the noise's above it.
 _DEVIATIONS = 8
+# A smaller share of the power is lost in the side lobes of a power-delay profile.
+_LEAST_GAIN = 1e-7
 # A fit has failed if it misses this share of the signal.
 _MISSED_SHARE = 0.25
 # The noise is measured in blocks of so many pilots, along the directions that delays within a few
@@ -36,7 +38,7 @@ def timing_offset(
     window = delay_window(outputs, system)
     gained = window.missed * energy(outputs[:, list(system.pilots)], 2)
     deviation = noise_power * noise_gain.square().sum(-1).sqrt()
-    return window.start.where(gained > _DEVIATIONS * deviation, 0)
+    return window.start.where((gained > _DEVIATIONS * deviation) & (window.missed > _LEAST_GAIN), 0)
 
 
 @torch.no_grad()
