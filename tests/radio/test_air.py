@@ -108,7 +108,7 @@ def test_a_round_that_the_hardware_cannot_make_is_refused_uncounted(air, block, 
 def test_the_air_offers_nothing_but_its_rounds_and_its_accounts(air):
     assert {name for name in dir(air) if not name.startswith("_")} == {
         *("downlink", "uplink", "sound", "feed_back", "system", "draw", "noise_power"),
-        *("soundings", "samples", "symbols", "feedback_bits", "time"),
+        *("soundings", "samples", "symbols", "feedback_bits", "time", "synchronised"),
     }
 
 
