@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchce.channel.factors import Channel
-from torchce.channel.paths import Paths, map_paths, tensors_of
+from torchce.channel.paths import Paths, map_paths
 from torchce.channel.steering import phasor, wrap
 from torchce.checks import check_integer
 from torchce.estimators.adaptive import AdaptiveEstimator
@@ -219,7 +219,7 @@ def _faded(start: Paths, found: Paths, system: System) -> Paths:
     reach = start.delay.new_tensor([2 * math.pi * _SAME / n if n > 1 else math.inf for n in sizes])
     same = (wrap(places(start)[:, :, None] - places(found)[:, None]).abs() < reach).all(-1)
     lost = start.mask & ~(same & found.mask[:, None]).any(-1)
-    faded = _ordered(Paths(**tensors_of(start) | {"mask": lost}), lost.byte())
+    faded = _ordered(replace(start, mask=lost), lost.byte())
     return map_paths(lambda field: field[:, :_MOST_FADED].clone(), faded)
 
 

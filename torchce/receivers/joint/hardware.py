@@ -56,12 +56,14 @@ def phase_precision(
     These come from the phase noise and, `with_offset`, from the carrier offset. Both turn the two
     directions opposite ways. It is `None` if there are no such phases.
     """
+    offset = system.hardware.cfo if with_offset else 0.0
+    if system.hardware.phase_noise is None and not offset:
+        return None
     rounds = symbol_times(soundings, system)
     times = torch.cat([each.flatten() for each in rounds])
-    signs = [-1.0 if each.uplink else 1.0 for each in soundings]
-    offset = system.hardware.cfo if with_offset else 0.0
-    if len(times) == 1 or (system.hardware.phase_noise is None and not offset):
+    if len(times) == 1:
         return None
+    signs = [-1.0 if each.uplink else 1.0 for each in soundings]
     # A uniform offset has a variance of a third of its limit's square.
     drift = 2 * math.pi * offset / math.sqrt(3) * (times - times[0])
     # The gains hold the phase of the first symbol, so the others count from that.
