@@ -21,9 +21,9 @@ from torchce import (
     sample_paths,
     spectral_efficiency,
 )
-from torchce.draw import Draw
 from torchce.estimators.design import LEARNABLE
 from torchce.linalg import batched
+from torchce.random_numbers import Draw
 from torchce.receivers.pursuit import chunks
 
 # Operations that bring a value or a size back from the device.

@@ -8,7 +8,7 @@ import torchce
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    *("checks", "saving", "hardware", "system", "draw"),
+    *("checks", "atomic_write", "hardware", "system", "random_numbers"),
     *("linalg", "channel", "radio", "receivers", "estimators", "learned", "metrics", "study"),
 ]
 

@@ -12,8 +12,8 @@ from torch import nn
 
 import torchce
 from torchce import ClosedLoopEstimator, Design, load_estimator, save_estimator
+from torchce.atomic_write import new_file
 from torchce.estimators.design import LEARNABLE
-from torchce.saving import new_file
 
 FORMAT_1 = Path(__file__).parent / "data" / "format_1.ckpt"
 

@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import torchce
-from torchce.draw import Draw
+from torchce.random_numbers import Draw
 from torchce.receivers.count_network import other_count
 
 SYSTEM = torchce.System(bs_array=(4, 4), ud_array=(4, 4), subcarriers=8, max_paths=3)

@@ -5,9 +5,9 @@ import torch
 
 from torchce import Air, sample_paths
 from torchce.channel.factors import factorise
-from torchce.draw import Draw
 from torchce.radio.propagation import noise_power_at, sound, zadoff_chu
 from torchce.radio.sounding import Sounding, whitener
+from torchce.random_numbers import Draw
 
 CPU = torch.device("cpu")
 

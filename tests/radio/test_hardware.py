@@ -6,11 +6,11 @@ import torch
 
 from torchce import PhaseShifterNetwork
 from torchce.channel.steering import angles_to_direction, direction_to_angles, steering
-from torchce.draw import seeded_draw
 from torchce.radio.combiners import selection_combiner
 from torchce.radio.feedback import AngleFeedback
 from torchce.radio.pilots import orthogonal_pilots
 from torchce.radio.precoders import MultiBeamPrecoder
+from torchce.random_numbers import seeded_draw
 from torchce.system import End
 
 

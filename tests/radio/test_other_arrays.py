@@ -5,9 +5,9 @@ import torch
 
 from torchce import System
 from torchce.channel.steering import array_response
-from torchce.draw import seeded_draw
 from torchce.radio.feedback import AngleFeedback
 from torchce.radio.precoders import MultiBeamPrecoder
+from torchce.random_numbers import seeded_draw
 
 
 @pytest.mark.parametrize("axis", [0, 1])

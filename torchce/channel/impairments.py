@@ -11,7 +11,7 @@ from torchce.channel.factors import Factors
 from torchce.channel.paths import Paths
 from torchce.channel.steering import phasor
 from torchce.checks import check_boolean, check_integer, check_not_negative, check_shape
-from torchce.draw import Draw, seeded_draw
+from torchce.random_numbers import Draw, seeded_draw
 from torchce.system import System, check_system
 
 

@@ -10,6 +10,7 @@ from typing import Any, BinaryIO, TypeVar, overload
 import torch
 from torch import Tensor, nn
 
+from torchce.atomic_write import new_file
 from torchce.estimators.adaptive import AdaptiveEstimator
 from torchce.estimators.calibrated import CalibratedNOMP
 from torchce.estimators.closed_loop import ClosedLoopEstimator
@@ -18,7 +19,6 @@ from torchce.estimators.linear import LMMSE, LeastSquares, stored_covariance
 from torchce.estimators.nomp import NOMP
 from torchce.estimators.omp import OMP, SWOMP
 from torchce.estimators.tracker import Tracker
-from torchce.saving import new_file
 from torchce.system import System, settings_of
 
 FORMAT_VERSION = 1

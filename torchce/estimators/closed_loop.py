@@ -12,13 +12,13 @@ from torchce.channel.factors import Channel
 from torchce.channel.paths import Paths
 from torchce.channel.relaxed import RelaxedPaths
 from torchce.checks import check_choice, check_integer
-from torchce.draw import Draw
 from torchce.estimators.design import PARTS, Design, check_paths, most_paths
 from torchce.estimators.estimate import Estimate
 from torchce.radio.air import Air
 from torchce.radio.feedback import AngleFeedback
 from torchce.radio.sounding import Sounding
 from torchce.radio.transceiver import combiner_matrix, precoded_block
+from torchce.random_numbers import Draw
 from torchce.receivers.arrivals import Arrivals, Observation
 from torchce.receivers.count_network import count_logits, other_count
 from torchce.receivers.grouping import Count, check_count

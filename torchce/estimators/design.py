@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 from torch import nn
 
 from torchce.checks import check_choice, check_integer, check_positive
-from torchce.draw import seeded_draw
 from torchce.estimators.reordered import Reordered
 from torchce.radio.combiners import DEFAULT_SLOTS, random_combiner, selection_combiner
 from torchce.radio.feedback import AngleFeedback
 from torchce.radio.patches import PATCH_PHASES, PatchLayout, patch_combiner
 from torchce.radio.pilots import Pilots, RandomPilots, orthogonal_pilots
 from torchce.radio.precoders import MultiBeamPrecoder, Precoder, RandomPrecoder
+from torchce.random_numbers import seeded_draw
 from torchce.receivers.esprit.needs import downlink_problem, uplink_problem
 from torchce.receivers.esprit.receivers import DownlinkESPRIT, UplinkESPRIT
 from torchce.receivers.esprit.shift_invariance import SOLVERS

@@ -14,6 +14,7 @@ import torch
 from scipy.io import savemat
 from torch import Tensor, nn
 
+from torchce.atomic_write import new_file
 from torchce.estimators.checkpoint import checkpoint_entries
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.radio.combiners import HybridCombiner
@@ -21,7 +22,6 @@ from torchce.radio.phase_shifters import PhaseShifterNetwork
 from torchce.radio.pilots import Pilots
 from torchce.radio.precoders import Precoder
 from torchce.receivers.threshold import Threshold
-from torchce.saving import new_file
 
 FORMAT_VERSION = 1
 _THRESHOLD_SNR_DB = range(-20, 31)

@@ -9,12 +9,12 @@ from torchce.channel.grid_paths import GridPaths
 from torchce.channel.pilot_grid import comb_step, on_pilots
 from torchce.channel.steering import phasor, steps_to_direction
 from torchce.checks import as_samples, check_finite, check_integer, check_shape
-from torchce.draw import Draw
 from torchce.estimators.estimate import Estimate
 from torchce.radio.air import Air
 from torchce.radio.phase_shifters import analog_matrix
 from torchce.radio.propagation import noise_power_at
 from torchce.radio.sounding import Sounding, whitener
+from torchce.random_numbers import Draw
 from torchce.receivers.grouping import check_count, widened
 from torchce.receivers.pursuit.chunks import chunk_size
 from torchce.receivers.pursuit.dictionary import Dictionary, count_atoms, grid_directions

@@ -11,11 +11,11 @@ from torchce.channel.paths import Paths
 from torchce.channel.signal_model import SignalModel
 from torchce.channel.steering import as_seen, direction_to_angles, on_both_axes, phasor
 from torchce.checks import check_boolean, check_finite, check_number, check_shape
-from torchce.draw import Draw
 from torchce.linalg.regularised import identity_like, invert
 from torchce.metrics.information import channel_metric, fisher_information
 from torchce.radio.propagation import noise_power_at
 from torchce.radio.sounding import Sounding, symbol_times
+from torchce.random_numbers import Draw
 from torchce.system import End, System, check_system
 
 # What the bound states of a path: its gain along and across itself, its delay, and `(mu, nu)` at

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchce.channel.factors import Channel, factorise
 from torchce.checks import check_integer
-from torchce.draw import Draw
 from torchce.radio.propagation import noise_power_at, sound
 from torchce.radio.sounding import Sounding, symbol_times
+from torchce.random_numbers import Draw
 from torchce.receivers.pursuit.dictionary import count_atoms
 from torchce.system import System, check_system
 

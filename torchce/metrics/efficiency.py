@@ -10,9 +10,9 @@ from torchce.channel.factors import Channel, Factors, factorise, precision
 from torchce.channel.pilot_grid import scored_subcarriers
 from torchce.channel.relaxed import RelaxedPaths
 from torchce.checks import check_integer
-from torchce.draw import Draw
 from torchce.metrics.beamforming import pca_beams
 from torchce.radio.propagation import noise_power_at
+from torchce.random_numbers import Draw
 from torchce.system import System, check_system
 
 # Entries of the factors that a chunk of links may hold.

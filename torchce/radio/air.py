@@ -12,7 +12,6 @@ from torchce.channel.factors import Channel, Factored, Factors, factorise
 from torchce.channel.paths import Paths
 from torchce.channel.speed_limit import warn_of_speed
 from torchce.checks import check_finite, check_integer, check_size
-from torchce.draw import Draw
 from torchce.hardware import Hardware
 from torchce.radio.front_end import FrontEnd
 from torchce.radio.propagation import noise_power_at, sound
@@ -24,6 +23,7 @@ from torchce.radio.sounding import (
     symbol_times,
     training_time,
 )
+from torchce.random_numbers import Draw
 from torchce.system import System, check_system
 
 

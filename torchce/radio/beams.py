@@ -7,10 +7,10 @@ from torch import Tensor, nn
 
 from torchce.channel.steering import angles_to_direction, direction_to_steps, phasor
 from torchce.checks import check_positive, check_size
-from torchce.draw import seeded_draw
 from torchce.radio.focus import leaning_beams
 from torchce.radio.phase_shifters import PhaseShifterNetwork
 from torchce.radio.sounding import Sounding
+from torchce.random_numbers import seeded_draw
 from torchce.system import End, System
 
 

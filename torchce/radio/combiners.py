@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchce.channel.steering import phasor
 from torchce.checks import check_choice, check_integer, check_shape
-from torchce.draw import seeded_draw
 from torchce.radio.phase_shifters import PhaseShifterNetwork
 from torchce.radio.state import Part, hold
+from torchce.random_numbers import seeded_draw
 from torchce.system import End
 
 # The full aperture's default: as many slots as Algorithm 1 needs at the paper's size.

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchce.channel.pilot_grid import on_pilots
 from torchce.checks import check_finite
-from torchce.draw import Draw
 from torchce.radio.converters import convert
 from torchce.radio.oscillators import Oscillators
 from torchce.radio.sounding import Sounding
+from torchce.random_numbers import Draw
 from torchce.system import System
 
 

@@ -16,8 +16,8 @@ from torch import Tensor
 from torchce.channel.factors import doppler_turn
 from torchce.channel.steering import phasor
 from torchce.checks import check_size
-from torchce.draw import Draw
 from torchce.hardware import mask_of
+from torchce.random_numbers import Draw
 from torchce.system import System
 
 # The spectrum is taken as flat within each of so many bands, which widen with the offset.

@@ -16,9 +16,9 @@ from torch import Tensor, nn
 
 from torchce.channel.steering import phasor
 from torchce.checks import check_choice, check_integer
-from torchce.draw import seeded_draw
 from torchce.radio.combiners import HybridCombiner, cancelling_phases, selection_combiner
 from torchce.radio.phase_shifters import PhaseShifterNetwork
+from torchce.random_numbers import seeded_draw
 from torchce.system import End
 
 PATCH_PHASES = ("equal", "random")

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchce.channel.steering import phasor
 from torchce.checks import check_finite, check_integer
-from torchce.draw import seeded_draw
 from torchce.radio.state import Part, hold
+from torchce.random_numbers import seeded_draw
 
 
 def straight_through(hard: Tensor, soft: Tensor) -> Tensor:

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from torchce.channel.steering import phasor
 from torchce.checks import check_shape
-from torchce.draw import Draw
 from torchce.radio.state import Part, hold
+from torchce.random_numbers import Draw
 
 
 class RandomPilots(nn.Module):

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torchce.channel.steering import direction_to_steps
-from torchce.draw import Draw
 from torchce.radio.phase_shifters import PhaseShifterNetwork, analog_matrix
 from torchce.radio.state import Part, hold
+from torchce.random_numbers import Draw
 from torchce.system import End
 
 

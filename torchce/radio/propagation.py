@@ -9,10 +9,10 @@ from torch import Tensor
 from torchce.channel.factors import Factors, doppler_turn
 from torchce.channel.pilot_grid import on_pilots
 from torchce.channel.steering import phasor
-from torchce.draw import Draw
 from torchce.linalg.regularised import soft_root
 from torchce.radio.front_end import FrontEnd
 from torchce.radio.sounding import Sounding, noise_factor
+from torchce.random_numbers import Draw
 
 
 def noise_power_at(snr_db: float | Tensor, draw: Draw) -> Tensor:

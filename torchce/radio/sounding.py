@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchce.channel.pilot_grid import on_pilots
 from torchce.checks import as_samples, check_number, check_shape
-from torchce.draw import Draw
 from torchce.linalg.regularised import in_double, inverse_root, loaded
+from torchce.random_numbers import Draw
 from torchce.system import System
 
 

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchce.checks import check_finite, check_shape
-from torchce.draw import Draw
+from torchce.random_numbers import Draw
 from torchce.system import System
 
 

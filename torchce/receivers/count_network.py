@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchce.checks import check_finite
-from torchce.draw import Draw
+from torchce.random_numbers import Draw
 from torchce.receivers.arrivals import Observation
 
 

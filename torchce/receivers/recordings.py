@@ -6,8 +6,8 @@ from torch import Tensor, nn
 
 from torchce.channel.pilot_grid import on_pilots
 from torchce.checks import as_samples, check_finite, check_shape
-from torchce.draw import Draw
 from torchce.radio.transceiver import combiner_matrix, for_links
+from torchce.random_numbers import Draw
 from torchce.receivers.arrivals import Observation
 from torchce.receivers.grouping import Count, check_count, count_mask
 from torchce.system import System

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchce.atomic_write import new_file
 from torchce.channel.files import limits
 from torchce.channel.files.arrays.variables import Variable
 from torchce.channel.files.groups import merge
@@ -20,7 +21,6 @@ from torchce.channel.files.options import Options
 from torchce.channel.files.report import Report
 from torchce.channel.paths import OPTIONAL_FIELDS, Paths, tensors_of
 from torchce.checks import check_shape
-from torchce.saving import new_file
 from torchce.system import System
 
 VERSION_KEY, VERSION = "torchce_paths_version", 2

@@ -23,7 +23,7 @@ from torchce.channel.models.scene import (
 from torchce.channel.paths import Paths
 from torchce.channel.steering import phasor
 from torchce.checks import check_choice, check_integer, check_size
-from torchce.draw import Draw
+from torchce.random_numbers import Draw
 from torchce.system import System, check_system
 
 _RAYS = 2 * len(RAY_OFFSETS)

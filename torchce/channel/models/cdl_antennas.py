@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchce.channel.files import geometry
 from torchce.checks import check_choice
-from torchce.draw import Draw
+from torchce.random_numbers import Draw
 
 ELEMENTS = ("isotropic", "38.901")
 

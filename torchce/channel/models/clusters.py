@@ -26,7 +26,7 @@ from torchce.checks import (
     check_positive,
     check_size,
 )
-from torchce.draw import Draw
+from torchce.random_numbers import Draw
 from torchce.system import SPEED_OF_LIGHT, System, check_system
 
 

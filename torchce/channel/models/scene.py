@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchce.checks import check_not_negative, check_positive
-from torchce.draw import Draw
+from torchce.random_numbers import Draw
 from torchce.system import System
 
 Span = tuple[float, float]

@@ -15,7 +15,7 @@ from torchce.channel.models.scene import (
 )
 from torchce.channel.paths import Paths
 from torchce.checks import check_integer, check_size
-from torchce.draw import Draw
+from torchce.random_numbers import Draw
 from torchce.system import System, check_system
 
 

@@ -19,7 +19,7 @@ from torchce.channel.models.sparse import sample_paths
 from torchce.channel.paths import Paths
 from torchce.channel.steering import phasor
 from torchce.checks import check_integer, check_positive, check_size
-from torchce.draw import Draw
+from torchce.random_numbers import Draw
 from torchce.system import SPEED_OF_LIGHT, System, check_system
 
 

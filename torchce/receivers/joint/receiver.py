@@ -21,10 +21,10 @@ from torchce.checks import (
     check_positive,
     check_shape,
 )
-from torchce.draw import Draw
 from torchce.linalg.precision import full_precision
 from torchce.linalg.regularised import energy
 from torchce.radio.sounding import Sounding, checked_sounding
+from torchce.random_numbers import Draw
 from torchce.receivers.grouping import Count, check_count
 from torchce.receivers.joint.fit import Fit, fit_gains
 from torchce.receivers.joint.grid import sub_bands

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchce.channel.models.sparse import sample_paths
 from torchce.channel.steering import angles_to_direction, array_response
-from torchce.draw import Draw
 from torchce.radio.precoders import MultiBeamPrecoder, RandomPrecoder
+from torchce.random_numbers import Draw
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.figures import new_figure
 from torchce.study.evaluation.plan import chosen_counts, chosen_sizes

@@ -10,7 +10,7 @@ from typing import Any
 
 import yaml
 
-from torchce.saving import new_file
+from torchce.atomic_write import new_file
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.simulation import Simulation
 from torchce.study.runs.digests import file_digest, links_digest

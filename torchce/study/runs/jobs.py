@@ -13,7 +13,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf, read_write
 
-from torchce.saving import new_file
+from torchce.atomic_write import new_file
 from torchce.study.runs.folders import (
     KINDS,
     RECORD,

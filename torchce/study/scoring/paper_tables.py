@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torchce.saving import new_file
+from torchce.atomic_write import new_file
 from torchce.study.scoring.markup import Cell, Table, as_latex, as_markdown
 from torchce.study.scoring.quantities import Quantity, shown_statistics
 from torchce.study.scoring.results import Row, footnotes

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torchce.saving import new_file
+from torchce.atomic_write import new_file
 
 FORMAT_VERSION = 1
 RESULTS = "results.csv"

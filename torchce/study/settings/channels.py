@@ -17,7 +17,7 @@ from torchce.channel.models.sparse import sample_paths
 from torchce.channel.paths import Paths
 from torchce.channel.steering import phasor
 from torchce.checks import check_choice
-from torchce.draw import Draw
+from torchce.random_numbers import Draw
 from torchce.study.settings.dense import dense_name, read_dense
 from torchce.study.settings.schema import ChannelConfig, options_of
 from torchce.study.settings.splits import SPLITS, split_links

@@ -135,7 +135,7 @@ def _targets(config: Any) -> Iterator[str]:
 def _is_ours(target: str) -> bool:
     """Whether it builds one of torchce's modules, and so can do nothing else.
 
-    The start of the name is not enough: `torchce.saving.os.system` has it too.
+    The start of the name is not enough: `torchce.atomic_write.os.system` has it too.
     """
     if not target.startswith("torchce."):
         return False

@@ -11,13 +11,13 @@ from typing import Any
 import torch
 from omegaconf import OmegaConf
 
+from torchce.atomic_write import new_file
 from torchce.estimators.checkpoint import (
     checkpoint_entries,
     load_estimator,
     read_checkpoint,
     save_estimator,
 )
-from torchce.saving import new_file
 from torchce.study.runs.cluster import requeued
 from torchce.study.runs.digests import links_digest
 from torchce.study.runs.folders import RECORD, REPLACEMENT, TRAINING, check_empty, claim, final

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from torchce.channel.factors import Factored, factorise
-from torchce.draw import Draw
 from torchce.estimators.estimate import Estimate
 from torchce.radio.propagation import sound
 from torchce.radio.sounding import checked_sounding, symbol_times, whitener
+from torchce.random_numbers import Draw
 from torchce.system import System
 
 
