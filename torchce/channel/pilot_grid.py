@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchce.channel.steering import wrap
+from torchce.linalg.constants import on_device
 from torchce.system import System
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 def pilot_mask(pilots: Sequence[int], subcarriers: int, device: torch.device) -> Tensor:
     """Boolean `[K]`, true on the `pilots`."""
-    index = torch.as_tensor(pilots, device=device)
+    index = on_device(pilots, device)
     return torch.zeros(subcarriers, dtype=torch.bool, device=device).index_fill(0, index, True)
 
 

@@ -122,7 +122,8 @@ class Air:
         Leading axes of size 1, or left out, are shared by all links or slots.
 
         Args:
-            block: `X`, `[B, slots, N_BS, symbols]`, at any scale.
+            block: `X`, `[B, slots, N_BS, symbols]`, at any scale. With all of these axes and a
+                fifth, each symbol has several beams: at most one for each RF chain of the BS.
             combiner: `W`, `[B, slots, N_UD, streams]`, with at most one stream an RF chain.
 
         Returns:

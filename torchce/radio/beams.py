@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchce.channel.steering import angles_to_direction, direction_to_steps, phasor
 from torchce.checks import check_positive, check_size
+from torchce.radio.combs import check_tx_beams
 from torchce.radio.focus import leaning_beams
 from torchce.radio.phase_shifters import PhaseShifterNetwork
 from torchce.radio.sounding import Sounding
@@ -17,12 +18,14 @@ from torchce.system import End, System
 class RandomBeams(nn.Module):
     """A seeded draw of random phases for each symbol, the same for every link.
 
-    One RF chain sends, and all of the other end's listen. Calling it returns the `Sounding`.
+    `tx_beams` RF chains transmit, each on its own comb of subcarriers, and all RF chains of the
+    other end receive. Calling the module returns the `Sounding`.
 
     Args:
         system: The link.
         symbols: How many symbols, each of which is a slot.
-        uplink: Whether the UD sends.
+        uplink: Whether the UD transmits.
+        tx_beams: How many transmit beams share each symbol.
         sector_deg: If given, the beams of both ends lean towards the directions within this of the
             boresight, and stay random there.
         learnable: Whether the phases are parameters.
@@ -35,14 +38,16 @@ class RandomBeams(nn.Module):
         symbols: int,
         *,
         uplink: bool,
+        tx_beams: int = 1,
         sector_deg: float | None = None,
         learnable: bool = False,
         seed: int = 0,
     ) -> None:
         super().__init__()
         self.uplink = uplink
-        sender, listener = (system.ud, system.bs) if uplink else (system.bs, system.ud)
-        phases = sender.antennas + listener.antennas * listener.rf_chains
+        self.tx_beams = check_tx_beams(tx_beams, system, uplink=uplink)
+        transmitter, receiver = (system.ud, system.bs) if uplink else (system.bs, system.ud)
+        phases = transmitter.antennas * self.tx_beams + receiver.antennas * receiver.rf_chains
         check_size("the beams", overhead=symbols, phase_shifters=phases)
         draw = seeded_draw(seed)
 
@@ -53,11 +58,13 @@ class RandomBeams(nn.Module):
             bits = system.phase_bits
             return PhaseShifterNetwork(phases.shape, bits, phases=phases, learnable=learnable)
 
-        self.precoder = network(sender, 1)
-        self.combiner = network(listener, listener.rf_chains)
+        self.precoder = network(transmitter, self.tx_beams)
+        self.combiner = network(receiver, receiver.rf_chains)
 
     def forward(self) -> Sounding:
-        return Sounding(self.precoder()[None], self.combiner()[None], self.uplink)
+        beams = self.precoder()[None]
+        block = beams if self.tx_beams == 1 else beams[:, :, :, None]
+        return Sounding(block, self.combiner()[None], self.uplink)
 
 
 def _within_sector(phases: Tensor, end: End, sector_deg: float) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchce.channel.factors import Factors, doppler_turn
 from torchce.channel.pilot_grid import on_pilots
 from torchce.channel.steering import phasor
+from torchce.linalg.constants import on_device
 from torchce.linalg.regularised import soft_root
 from torchce.radio.front_end import FrontEnd
 from torchce.radio.sounding import Sounding, noise_factor
@@ -64,6 +65,15 @@ def sound(
     if channel.subcarriers is not None:
         raise ValueError("a channel that covers only some subcarriers cannot be sounded")
     code = zadoff_chu(channel.gain.shape[1], draw.dtype, draw.device)
+    if sounding.block.ndim == 5:
+        signal = _signal_on_combs(channel, sounding, times)
+        noise = _noise(sounding.combiner, noise_power, draw, math.prod(signal.shape[3:]))
+        noise = noise.view_as(signal).mul_(code.conj_physical())
+        if front_end is None or times is None:
+            samples = noise.add_(signal)
+        else:
+            samples = front_end(signal, noise, sounding, times, code)
+        return on_pilots(samples.permute(0, 4, 1, 2, 3), sounding.subcarriers)
     heard, sent = _propagate(channel, sounding, code, times)
     received = _noise(sounding.combiner, noise_power, draw, sounding.block.shape[3] * len(code))
     _, slots, streams, _ = received.shape
@@ -77,6 +87,17 @@ def sound(
         noise = received.view(shape).mul_(code.conj_physical())
         samples = front_end(torch.bmm(heard, sent).view(shape), noise, sounding, times, code)
     return on_pilots(samples.permute(0, 4, 1, 2, 3), sounding.subcarriers)
+
+
+def _signal_on_combs(channel: Factors, sounding: Sounding, times: Tensor | None) -> Tensor:
+    """The samples without noise of several beams, `[B, slots, streams, symbols, K]`."""
+    (links, subcarriers, _), (_, slots, _, streams) = channel.gain.shape, sounding.combiner.shape
+    signal = channel.gain.new_zeros(links, slots, streams, sounding.block.shape[3], subcarriers)
+    for comb in sounding.combs(subcarriers):
+        index = on_device(comb.subcarriers or (), signal.device)
+        part = torch.bmm(*_propagate(channel.at(index), comb, signal.new_ones(len(index)), times))
+        signal = signal.index_copy(4, index, part.view(*signal.shape[:4], -1))
+    return signal
 
 
 def _noise(combiner: Tensor, noise_power: Tensor, draw: Draw, length: int) -> Tensor:

@@ -1,26 +1,33 @@
-"""One round's training design: what is radiated, and how it is combined."""
+"""One round of training: the pilots that are transmitted, and how they are combined."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from torchce.channel.pilot_grid import on_pilots
-from torchce.checks import as_samples, check_number, check_shape
+from torchce.checks import as_samples, check_integer, check_number, check_shape, check_size
 from torchce.linalg.regularised import in_double, inverse_root, loaded
+from torchce.radio.combs import check_tx_beams, split_into_combs
 from torchce.random_numbers import Draw
 from torchce.system import System
+
+_MOST_MATRIX_ENTRIES = 2**26
 
 
 @dataclass(frozen=True)
 class Sounding:
-    """What both ends know of one round of training.
+    """The pilots and combiners of one round of training, which both ends know.
 
-    It is the linear map `Y[k, m] = W[m]^H H[k] X[m]` from a channel to its samples without noise.
+    It is the linear map `Y[k, m] = W[m]^H H[k] X[m]` from a channel to its samples without noise,
+    on subcarrier `k` and in slot `m`. With several transmit beams in a symbol, `X[m]` is that of
+    the beam whose comb holds subcarrier `k`.
 
     Attributes:
-        block: The radiated symbols `F S`, `[B or 1, slots or 1, transmit antennas, symbols]`.
+        block: The precoded pilot matrix `X = F S`, `[B or 1, slots or 1, transmit antennas,
+            symbols]`. A fifth, last axis holds several beams for each symbol; see `combs`.
         combiner: `W`, `[B or 1, slots, receive antennas, streams]`.
         uplink: Whether the UD transmits, so that the channel is `H^T`.
         subcarriers: The indices of those that carry pilots, if not all; `Air` sets them from its
@@ -42,6 +49,34 @@ class Sounding:
     subcarriers: Sequence[int] | None = None
     start: float | None = None
 
+    @property
+    def tx_beams(self) -> int:
+        """How many transmit beams share the subcarriers of each symbol."""
+        return self.block.shape[4] if self.block.ndim == 5 else 1
+
+    def combs(self, subcarriers: int) -> tuple["Sounding", ...]:
+        """A sounding of one beam for each of the `tx_beams`, with its comb as its `subcarriers`.
+
+        The beams take turns along the pilots, so on a full grid beam `c` has the subcarriers `c`,
+        `c + tx_beams` and so on. A gap in the pilots leaves a hole in a comb, but no shift.
+
+        Args:
+            subcarriers: `K`, the number of subcarriers in the whole grid.
+
+        Examples:
+            >>> import torch, torchce
+            >>> sounding = torchce.Sounding(torch.ones(1, 5, 8, 1, 2), torch.ones(4, 2))
+            >>> [comb.subcarriers for comb in sounding.combs(8)]
+            [(0, 2, 4, 6), (1, 3, 5, 7)]
+        """
+        grid = range(check_integer("subcarriers", subcarriers))
+        pilots = grid if self.subcarriers is None else self.subcarriers
+        blocks = self.block.unbind(4) if self.block.ndim == 5 else (self.block,)
+        return tuple(
+            replace(self, block=block, subcarriers=comb)
+            for block, comb in zip(blocks, split_into_combs(pilots, len(blocks)), strict=True)
+        )
+
     def apply(self, channel: Tensor) -> Tensor:
         """The samples with no noise, `W[m]^H H[k] X[m]`, and with `H[k]^T` in the uplink.
 
@@ -52,10 +87,12 @@ class Sounding:
             `[B, K, slots, streams, symbols]`.
         """
         channel = as_samples("channel", channel)
-        listening, sending = self.combiner.shape[-2], self.block.shape[-2]
-        ud, bs = (sending, listening) if self.uplink else (listening, sending)
+        receiving, transmitting = self.combiner.shape[-2], _four_axes(self.block).shape[2]
+        ud, bs = (transmitting, receiving) if self.uplink else (receiving, transmitting)
         sizes = {"subcarriers": None, "ud_antennas": ud, "bs_antennas": bs}
         check_shape("channel", channel, batch=self._links, **sizes)
+        if self.block.ndim == 5:
+            return reduce(torch.add, (comb.apply(channel) for comb in self.combs(channel.shape[1])))
         block, combiner = self._matrices(channel)
         arriving = torch.einsum("bkrt,bmto->bkmro", channel.mT if self.uplink else channel, block)
         samples = torch.einsum("bmrs,bkmro->bkmso", combiner.conj(), arriving)
@@ -70,13 +107,78 @@ class Sounding:
         Returns:
             `[B, K, N_UD, N_BS]`.
         """
-        samples = as_samples("samples", samples)
+        samples = self._checked_samples(samples)
+        if self.block.ndim == 5:
+            combs = self.combs(samples.shape[1])
+            return reduce(torch.add, (comb.adjoint(samples) for comb in combs))
         block, combiner = self._matrices(samples)
-        sizes = {"slots": block.shape[1], "streams": combiner.shape[3], "symbols": block.shape[3]}
-        check_shape("samples", samples, batch=self._links, subcarriers=None, **sizes)
         arriving = torch.einsum("bmrs,bkmso->bkmro", combiner, on_pilots(samples, self.subcarriers))
         channel = torch.einsum("bkmro,bmto->bkrt", arriving, block.conj())
         return channel.mT if self.uplink else channel
+
+    def matrix(self) -> Tensor:
+        """The whitened measurement matrix `A`, which is the same on all of its pilot subcarriers.
+
+            whiten(Y)[k] = A H[k].flatten() + n[k]
+
+        The noise `n` is white, and has the noise power of one antenna. `H[k]` is `[N_UD, N_BS]` in
+        the uplink too. With several transmit beams, each of the `combs` has a matrix of its own.
+        The matrix may hold 2^26 numbers; `apply` and `adjoint` have no such limit.
+
+        Returns:
+            `[B or 1, slots * streams * symbols, N_UD * N_BS]`.
+
+        Examples:
+            >>> import torch, torchce
+            >>> rng = torch.Generator().manual_seed(0)
+            >>> block, combiner, channel = (
+            ...     torch.randn(shape, generator=rng, dtype=torch.complex128)
+            ...     for shape in [(5, 8, 1), (5, 4, 2), (1, 16, 4, 8)]
+            ... )
+            >>> sounding = torchce.Sounding(block, combiner)
+            >>> matrix, white = sounding.matrix(), sounding.whiten(sounding.apply(channel))
+            >>> matrix.shape, torch.allclose(white, channel.flatten(2) @ matrix.mT)
+            (torch.Size([1, 10, 32]), True)
+        """
+        if self.tx_beams > 1:
+            raise ValueError(
+                f"a sounding with tx_beams={self.tx_beams} has a measurement matrix for each comb; "
+                "call matrix() on each of sounding.combs(subcarriers)"
+            )
+        dtype = torch.promote_types(self.block.dtype, self.combiner.dtype)
+        block, combiner = self._matrices(as_samples("block", self.block.to(dtype)))
+        (_, slots, transmitting, symbols), (receiving, streams) = block.shape, combiner.shape[2:]
+        check_size(
+            "the measurement matrix",
+            _MOST_MATRIX_ENTRIES,
+            links=self._links or 1,
+            outputs=slots * streams * symbols,
+            antenna_pairs=receiving * transmitting,
+        )
+        order = "bmsotr" if self.uplink else "bmsort"
+        matrix = torch.einsum(f"bmsr,bmto->{order}", whitener(combiner) @ combiner.mH, block)
+        return matrix.flatten(4).flatten(1, 3)
+
+    def whiten(self, samples: Tensor) -> Tensor:
+        """The samples with white noise, in the order of the rows of `matrix`.
+
+        Args:
+            samples: `[B, K, slots, streams, symbols]`.
+
+        Returns:
+            `[B, K, slots * streams * symbols]`, with zeros off the pilots.
+        """
+        samples = on_pilots(self._checked_samples(samples), self.subcarriers)
+        _, combiner = self._matrices(samples)
+        return torch.einsum("bmis,bkmso->bkmio", whitener(combiner), samples).flatten(2)
+
+    def _checked_samples(self, samples: Tensor) -> Tensor:
+        samples = as_samples("samples", samples)
+        block, combiner = _four_axes(self.block), _four_axes(self.combiner)
+        slots = max(block.shape[1], combiner.shape[1])
+        sizes = {"slots": slots, "streams": combiner.shape[3], "symbols": block.shape[3]}
+        check_shape("samples", samples, batch=self._links, subcarriers=None, **sizes)
+        return samples
 
     @property
     def _links(self) -> int | None:
@@ -85,39 +187,46 @@ class Sounding:
         return None if links == 1 else links
 
     def _matrices(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """Block and combiner with an entry for each slot, in the precision of `like`."""
-        block, combiner = (_four_axes(each).to(like) for each in (self.block, self.combiner))
+        """The first beam's pilots and the combiner of each slot, in the precision of `like`."""
+        block = self.block[..., 0] if self.block.ndim == 5 else self.block
+        block, combiner = (_four_axes(each).to(like) for each in (block, self.combiner))
         slots = max(block.shape[1], combiner.shape[1])
         return block.expand(-1, slots, -1, -1), combiner.expand(-1, slots, -1, -1)
 
 
 def checked_sounding(sounding: Sounding, system: System, draw: Draw) -> Sounding:
-    """The sounding with all four axes, in the batch's precision, if the hardware has its sizes."""
+    """The sounding in the batch's precision, if the hardware has its sizes.
+
+    Its matrices have all four axes. The pilot matrix has a fifth only if there are several beams.
+    """
     if not isinstance(sounding, Sounding):
         raise TypeError(f"a sounding must be a Sounding, got {type(sounding).__name__}")
-    listener, sender = ("bs", "ud") if sounding.uplink else ("ud", "bs")
+    receiver, transmitter = ("bs", "ud") if sounding.uplink else ("ud", "bs")
     block, combiner = (
         _four_axes(as_samples(name, getattr(sounding, name))) for name in ("block", "combiner")
     )
+    block = block.squeeze(4) if block.ndim == 5 else block
     slots = max(block.shape[1], combiner.shape[1])
-    for name, matrix, end, columns in (
-        ("block", block, sender, "symbols"),
-        ("combiner", combiner, listener, "streams"),
+    for name, matrix, end, last_axes in (
+        ("block", block, transmitter, ["symbols", "tx_beams"] if block.ndim > 4 else ["symbols"]),
+        ("combiner", combiner, receiver, ["streams"]),
     ):
         axes = {
             "batch": 1 if len(matrix) == 1 else draw.batch,
             "slots": 1 if matrix.shape[1] == 1 else slots,
             f"{end}_antennas": getattr(system, end).antennas,
-            columns: None,
+            **dict.fromkeys(last_axes),
         }
         check_shape(name, matrix, **axes)
         if not matrix.numel():
             raise ValueError(f"{name} is empty: it has shape {list(matrix.shape)}")
-    if combiner.shape[3] > (chains := getattr(system, listener).rf_chains):
+    if combiner.shape[3] > (chains := getattr(system, receiver).rf_chains):
         raise ValueError(
-            f"the combiner has {combiner.shape[3]} streams, but the {listener.upper()} has "
+            f"the combiner has {combiner.shape[3]} streams, but the {receiver.upper()} has "
             f"{chains} RF chains"
         )
+    if block.ndim == 5:
+        check_tx_beams(block.shape[4], system, uplink=sounding.uplink)
     block, combiner = (it.to(draw.device, draw.dtype).resolve_conj() for it in (block, combiner))
     pilots = system.pilot_subcarriers
     if sounding.subcarriers is not None and list(sounding.subcarriers) != list(system.pilots):
@@ -128,6 +237,15 @@ def checked_sounding(sounding: Sounding, system: System, draw: Draw) -> Sounding
     start = None if sounding.start is None else check_number("a sounding's start", sounding.start)
     combiner = combiner.expand(-1, slots, -1, -1)
     return Sounding(block, combiner, bool(sounding.uplink), pilots, start)
+
+
+def check_one_beam(sounding: Sounding, receiver: str) -> None:
+    """Refuses several transmit beams in a symbol, for a `receiver` that cannot take them."""
+    if sounding.tx_beams > 1:
+        raise ValueError(
+            f"{receiver} takes one transmit beam in each symbol, but the sounding has "
+            f"tx_beams={sounding.tx_beams}; JointReceiver takes several"
+        )
 
 
 def count_symbols(soundings: Sequence[Sounding], system: System) -> int:
@@ -171,7 +289,12 @@ def _schedule(
 
 
 def apply_power_rule(block: Tensor, tx_power: float) -> Tensor:
-    """Scales each `[antennas, symbols]` block so that `|F S|_F^2 = tx_power * symbols`."""
+    """Scales each `[antennas, symbols]` pilot matrix so that `|F S|_F^2 = tx_power * symbols`.
+
+    A fifth axis holds beams. Each is scaled on its own, as it has its subcarriers to itself.
+    """
+    if block.ndim == 5:
+        return torch.stack([apply_power_rule(beam, tx_power) for beam in block.unbind(4)], 4)
     pairs = torch.view_as_real(block.resolve_conj())
     peak = pairs.detach().abs().amax((-3, -2, -1), keepdim=True)
     # A power of two changes no digit, and keeps the squares within range.
@@ -184,7 +307,7 @@ def apply_power_rule(block: Tensor, tx_power: float) -> Tensor:
 def noise_factor(combiner: Tensor) -> Tensor:
     """The lower Cholesky factor of `W^H W` in each slot, `[..., streams, streams]`.
 
-    A load at the level of rounding lets a combiner with dependent outputs through.
+    Diagonal loading at the level of rounding allows a combiner with dependent outputs.
     """
     precise = in_double(combiner)
     return torch.linalg.cholesky_ex(loaded(precise.mH @ precise, 1e-14)).L.to(combiner.dtype)
