@@ -73,7 +73,12 @@ def test_a_case_sets_any_key_by_the_end_of_its_name():
         (["+cases={a:{overhead:0}}"], "cases.a.overhead must be an integer"),
         (["x_axis=velocity"], "x_axis must be one of"),
         (["score_after=-1"], "score_after must be a finite number of at least 0"),
-        (["published={source:me}"], "published needs a source, num_paths"),
+        (["published={source:me}"], "published needs a curve"),
+        (["published={snr_db:0,nmse_db:{X:1}}"], "published needs a source"),
+        (["published={source:me,nmse:{X:1}}"], "no key published.nmse; .* nmse_db"),
+        (["published={source:me,snr_db:0,nmse_db:{X:[1,2]}}"], "needs a list of its x values"),
+        (["published={source:me,snr_db:[0],nmse_db:{X:[1,2]}}"], "2 values, but snr_db has 1"),
+        (["published={source:me,cases:{a:{nmse_db:[1]}}}"], "cases.a.nmse_db must be a mapping"),
         (["system.hardware.impairments=[{_target_:no.such}]"], "cannot load no.such"),
         (["system.hardware.impairments=[mine]"], "needs a _target_"),
         (["study=tracking", "channel.model=cdl"], "study=tracking draws trajectories"),
@@ -133,6 +138,32 @@ def test_published_curves_stand_beside_ours_at_their_own_snr_only(run, figures):
     assert [row["note"] for row in read_results(Path("out/results.csv"))] == ["", ""]
     run(*arguments, published, "snr_db=0", "out=other", plots=True)
     assert "Theirs" not in Path("other/table.md").read_text()
+
+
+def dashed(axes):
+    return [line.get_xydata().tolist() for line in axes.lines if line.get_linestyle() == "--"]
+
+
+def test_published_curves_of_any_metric_keep_to_their_case_also_when_merged(run, figures):
+    of_b = "{b:{spectral_efficiency:{Y:[3,4,5]}}}"
+    of_all = "snr_db:[0,10,20],spectral_efficiency:{X:[1,null,2]}"
+    published = f"published={{source:Theirs,{of_all},cases:{of_b}}}"
+    study = [*QUICK, oracle(), "estimators=mine", "+cases={a:{},b:{evm:0.1}}", published]
+    run(*study, "metrics=spectral_efficiency", plots=True)
+    run(*study, "metrics=spectral_efficiency", "seed=1", "out=other")
+    run("merge=[out,other]", "out=both", plots=True)
+    x, y = [[0, 1], [20, 2]], [[0, 3], [10, 4], [20, 5]]
+    assert [dashed(axes) for axes in figures[0].axes[:2]] == [[x], [x, y]]
+    assert [dashed(axes) for axes in figures[1].axes[:4]] == [[x], [x, y]] * 2
+    assert "Theirs" in Path("both/table.tex").read_text()
+
+
+def test_published_curves_join_finished_results_on_any_axis(run, figures, points):
+    study = [*QUICK, oracle(), "estimators=mine", "+cases={a:{evm:0.1},b:{evm:0.2}}", "x_axis=evm"]
+    run(*study)
+    run(*study, "published={source:Theirs,evm:[0.1,0.3],nmse_db:{mine:[-2,-1]}}", plots=True)
+    assert dashed(figures[0].axes[0]) == [[[0.1, -2], [0.3, -1]]] and len(points) == 2
+    assert "mine (published)" in Path("out/table.md").read_text()
 
 
 def test_a_checkpoint_meets_the_commands_hardware_and_a_users_impairment(run, small):

@@ -1,10 +1,8 @@
-"""What a study's curves are drawn against, and the published curves beside them."""
+"""What a study's curves are drawn against."""
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
-from torchce.checks import check_integer, check_number
 from torchce.study.evaluation.cases import full_key
 from torchce.study.scoring.results import Row
 
@@ -25,9 +23,14 @@ def axis_title(x_axis: str) -> str:
     return _TITLES.get(x_axis, x_axis)
 
 
+def is_numeric_axis(name: str) -> bool:
+    """Whether `name` is a setting that curves can be drawn against."""
+    return name in ("snr_db", "num_paths", TIME) or full_key(name) is not None
+
+
 def check_axis(x_axis: str) -> None:
     """Refuses an `x_axis` that no results can have."""
-    if x_axis not in ("auto", *_COLUMNS, TIME) and full_key(x_axis) is None:
+    if x_axis not in ("auto", "case") and not is_numeric_axis(x_axis):
         raise ValueError(
             "x_axis must be one of 'auto', 'snr_db', 'num_paths', 'case' and 'overhead', or a key "
             f"that the cases set, such as speed; got {x_axis!r}"
@@ -43,7 +46,7 @@ def along(rows: Sequence[Row], x_axis: str) -> tuple[list[Row], str]:
     cases = {row["case"] for row in rows}
     if x_axis not in ("auto", *_COLUMNS):
         key = x_axis.rpartition(".")[2]
-        values = [_value(row, key) for row in rows]
+        values = [value_of(row, key) for row in rows]
         if None not in values:
             placed = [row | {key: value} for row, value in zip(rows, values, strict=True)]
             return _in_panels(placed, key), key
@@ -57,33 +60,14 @@ def along(rows: Sequence[Row], x_axis: str) -> tuple[list[Row], str]:
     return list(rows), x_axis
 
 
-def published_rows(published: Any) -> list[Row]:
-    """`published` as rows of no trials, checked."""
-    if published is None:
-        return []
+def value_of(row: Row, key: str) -> float | None:
+    """A row's number for a setting, if it has one. Its overhead is the symbols that were sent."""
+    if key in ("snr_db", "num_paths", "overhead"):
+        return row.get(key)
     try:
-        point = {
-            "case": "",
-            "num_paths": check_integer("published.num_paths", published["num_paths"]),
-            "snr_db": check_number("published.snr_db", published["snr_db"]),
-            "trials": 0,
-            "remark": str(published["source"]),
-        }
-        return [
-            point
-            | {
-                "estimator": str(label),
-                "overhead": check_integer("published.overhead", overhead),
-                "nmse_db": check_number("published.nmse_db", value),
-            }
-            for label, curve in published["nmse_db"].items()
-            for overhead, value in zip(published["overhead"], curve, strict=True)
-        ]
-    except (KeyError, TypeError, AttributeError, ValueError) as error:
-        raise ValueError(
-            "published needs a source, num_paths, snr_db, a list overhead, and in nmse_db a list "
-            f"of that length for each curve ({type(error).__name__}: {error})"
-        ) from None
+        return float(_settings(row)[key])
+    except (KeyError, ValueError):
+        return None
 
 
 def _settings(row: Row) -> dict[str, str]:
@@ -91,15 +75,6 @@ def _settings(row: Row) -> dict[str, str]:
     words = f"{row.get('settings') or ''}, {row['case']}".split(", ")
     pairs = (word.split("=", 1) for word in words if "=" in word)
     return {key.rpartition(".")[2]: value for key, value in pairs}
-
-
-def _value(row: Row, key: str) -> float | None:
-    if key == "overhead":  # What went on the air counts.
-        return row.get(key)
-    try:
-        return float(_settings(row)[key])
-    except (KeyError, ValueError):
-        return None
 
 
 def _in_panels(rows: Sequence[Row], key: str) -> list[Row]:

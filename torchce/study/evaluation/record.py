@@ -22,7 +22,7 @@ from torchce.study.settings.keys import Settings, changed_keys, flatten, listed,
 from torchce.study.settings.origin import Origin, touches
 
 # Keys that change no number.
-FREE = ("out", "overwrite", "workers", "x_axis", "intervals", "trust")
+FREE = ("out", "overwrite", "workers", "x_axis", "intervals", "published", "trust")
 # The digest of a file's links as they were loaded, and that of its bytes.
 LINKS, _BYTES = "contents.channel.file", "contents.channel.bytes"
 

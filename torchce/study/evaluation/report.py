@@ -9,6 +9,7 @@ from torchce.study.evaluation.axes import along
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.figures import save
 from torchce.study.evaluation.plots import plot_metric
+from torchce.study.evaluation.published import PublishedPoint, published_rows
 from torchce.study.evaluation.record import new_folder, write_record
 from torchce.study.evaluation.tensorboard import write_cards, write_curves
 from torchce.study.runs.folders import final
@@ -26,24 +27,21 @@ def report(
     metrics: Sequence[str],
     x_axis: str,
     intervals: bool,
-    published: Sequence[Row] = (),
+    published: Sequence[PublishedPoint] = (),
 ) -> None:
     """Prints the table, and writes the tables, each metric's plot and the curves into `folder`."""
     shown, x_axis = along(rows, x_axis)
-    panels = {_panel(row) for row in shown}
-    beside = [row for row in published if x_axis == "overhead" and _panel(row) in panels]
+    beside = published_rows(published, rows, shown, x_axis)
     shown += beside
     print(f"\n{results_table([*rows, *beside], metrics)}\n", flush=True)
+    if published and not beside:
+        print("No published curve has this study's settings, metric and x axis, so none is drawn")
     write_tables(shown, folder, metrics, x_axis, intervals)
     plots = [name for metric in metrics for name in plot_metric(shown, metric, x_axis, folder)]
     step = "snr_db" if x_axis == "case" else x_axis  # TensorBoard's axis is a number.
     write_curves(shown, step, folder / "tensorboard")
     write_cards(shown, metrics, step, folder / "tensorboard")
     print(f"Wrote {', '.join([RESULTS, *TABLES, *plots])} and tensorboard/ in {final(folder)}")
-
-
-def _panel(row: Row) -> tuple:
-    return row["case"], row["num_paths"], row["snr_db"]
 
 
 def report_study(

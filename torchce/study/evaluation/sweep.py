@@ -10,9 +10,9 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
-from torchce.study.evaluation.axes import published_rows
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.plan import Point, point_of
+from torchce.study.evaluation.published import published_points
 from torchce.study.evaluation.record import (
     check_same_command,
     describe,
@@ -33,7 +33,7 @@ from torchce.study.scoring.scores import Scores
 
 def run_sweep(config: EvaluateConfig) -> list[Row]:
     """Evaluates every point, and writes the table, the plots and the curves."""
-    simulation, published = Simulation(config), published_rows(config.published)
+    simulation, published = Simulation(config), published_points(config.published)
     record = describe(simulation)
     with claim(config.out, EVALUATION, config.overwrite, partial(holds_record, record)) as folder:
         rows = finished_rows(record, folder)

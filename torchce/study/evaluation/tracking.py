@@ -13,6 +13,7 @@ from torchce.study.command import choose_dtype
 from torchce.study.evaluation.axes import TIME
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.plan import Point
+from torchce.study.evaluation.published import published_points
 from torchce.study.evaluation.record import describe, new_folder, write_record
 from torchce.study.evaluation.report import report
 from torchce.study.evaluation.simulation import Simulation
@@ -27,7 +28,7 @@ def run_tracking(config: EvaluateConfig) -> list[Row]:
 
     A scheme whose call takes `previous` gets its last estimate, and any other starts afresh.
     """
-    simulation = Simulation(config)
+    simulation, published = Simulation(config), published_points(config.published)
     _check(simulation)
     rows = []
     with new_folder(config) as folder:
@@ -45,7 +46,7 @@ def run_tracking(config: EvaluateConfig) -> list[Row]:
         write_record(describe(simulation), folder)
         write_results(folder / RESULTS, rows)
         x_axis = TIME if config.x_axis == "auto" else config.x_axis
-        report(rows, folder, simulation.metrics, x_axis, config.intervals)
+        report(rows, folder, simulation.metrics, x_axis, config.intervals, published)
     return rows
 
 
