@@ -4,7 +4,9 @@ theme:
   font: false
 nav:
   - Home: index.md
+  - Tutorial: tutorial.md
   - Examples: examples.md
+  - Glossary: glossary.md
   - Schemes:
       - The schemes: schemes.md
       - The paper's closed loop: method.md
@@ -13,7 +15,7 @@ nav:
       - Baselines: baselines.md
   - Links and channels:
       - Conventions: conventions.md
-      - Arrays and grids: links.md
+      - Arrays and OFDM grids: links.md
       - Channel models: channel-models.md
       - Motion and hardware: hardware.md
       - Ray-traced channels: channel-data.md
