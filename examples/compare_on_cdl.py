@@ -1,4 +1,4 @@
-"""Compares six schemes on 3GPP CDL-A links, all with the same training overhead."""
+"""Compares six schemes on 3GPP CDL-A links, all with the same pilot overhead."""
 
 import matplotlib.pyplot as plt
 import torch

@@ -1,4 +1,4 @@
-"""Puts a network in the paper's loop to count the paths, and trains it on the channel's error."""
+"""Trains a network on the NMSE to estimate the number of paths in the paper's closed loop."""
 
 import torch
 from torch import nn
@@ -47,7 +47,7 @@ def main(steps=120, links=512):
     rng = torch.Generator().manual_seed(0)
     for _ in range(steps):
         optimizer.zero_grad()
-        # No true count is needed: `nmse` passes a gradient to the logits.
+        # The true number of paths is not needed: `nmse` passes a gradient to the logits.
         error_db, _ = score(learned, 32, rng)
         error_db.backward()
         optimizer.step()

@@ -1,4 +1,4 @@
-"""A scheme on `Air`: the UD names the best beam of a codebook, and the BS then sends around it."""
+"""A new scheme: the UD feeds back the best beam of a codebook, and the BS transmits around it."""
 
 import torch
 from torch import nn
@@ -18,7 +18,7 @@ class BeamFeedback(nn.Module):
         # Both ends know a codebook of 8 x 8 directions (mu, nu).
         axis = torch.linspace(-2.7, 2.7, 8)
         self.register_buffer("codebook", torch.cartesian_prod(axis, axis))
-        # A beam says little of the angle at its own centre, so each slot points a little off it.
+        # A beam's gain is flat at its peak, so pointing slightly off it measures the angle better.
         turn = torch.arange(slots) * 2 * torch.pi / slots
         aims = self.codebook[:, None] + 0.3 * torch.stack([turn.cos(), turn.sin()], 1)
         antenna, width = torch.arange(bs.antennas), bs.array[0]

@@ -11,8 +11,8 @@ from torchce.channel.files import read_links
 @torch.no_grad()
 def main(file="sample", links=128):
     system = torchce.System(bs_array=(8, 8), ud_array=(8, 8))
-    # This faces each array along its link's strongest path, which is the best case.
-    # If you know how yours stand, give (yaw, pitch, roll) in radians, "up" or "down".
+    # This points each array along its link's strongest path, which is the best case.
+    # If you know the orientations, give (yaw, pitch, roll) in radians, "up" or "down".
     paths, report = read_links(file, system, bs_orientation="strongest", ud_orientation="strongest")
     print(report, end="\n\n")
     paths, rng = paths[:links], torch.Generator().manual_seed(0)

@@ -3,7 +3,7 @@
 FILE is an `.npz` archive of these arrays. Without one, a recording is simulated.
 
     samples      [links, subcarriers, slots, RF chains, symbols], descrambled, in any unit
-    block        [slots, BS antennas, symbols], what the BS radiated
+    block        [slots, BS antennas, symbols], the pilot matrix that the BS transmitted
     combiner     [slots, UD antennas, RF chains]
     noise_power  at one antenna, in the square of the samples' unit
 """
@@ -19,7 +19,7 @@ SYSTEM = torchce.System(bs_array=(8, 4), ud_array=(4, 4), subcarriers=64)
 
 
 def simulate():
-    """Two paths, 10 ns and 45 ns late."""
+    """A recording of two paths, with delays of 10 ns and 45 ns."""
     paths = torchce.Paths.from_angles(
         gain=torch.tensor([[1, 0.5j]]),
         delay=torch.tensor([[10e-9, 45e-9]]),

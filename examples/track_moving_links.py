@@ -1,4 +1,4 @@
-"""Follows moving users on 12 symbols a frame, beside estimating each frame afresh on as many."""
+"""Tracks moving users with 12 pilot symbols a frame, and compares with estimating from scratch."""
 
 import matplotlib.pyplot as plt
 import torch

@@ -1,4 +1,4 @@
-"""Learns both ends' combiners for links within 20 degrees, in a plain PyTorch loop."""
+"""Trains the BS's and the UD's combiners for a sector of 20 degrees, in a plain PyTorch loop."""
 
 import torch
 from torch.utils.data import DataLoader
@@ -19,7 +19,7 @@ def main(links=512, epochs=4):
 
     def loss_db(paths, generator):
         estimate = estimator(paths, snr_db=0.0, generator=generator)
-        # The logarithm comes before the mean, or the few links that fail make the whole gradient.
+        # Without the logarithm, the few links that fail would dominate the gradient of the mean.
         return 10 * torchce.nmse(estimate.channel, paths, system).log10().mean()
 
     @torch.no_grad()

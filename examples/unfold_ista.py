@@ -1,4 +1,4 @@
-"""Unfolds ISTA into layers, and learns their steps and thresholds with the training beams."""
+"""Unfolds ISTA into layers, and trains their step sizes and thresholds with the pilot beams."""
 
 import matplotlib.pyplot as plt
 import torch
@@ -10,8 +10,9 @@ import torchce
 class UnfoldedISTA(nn.Module):
     """Each layer is `x <- shrink(x + step F A^H (y - A F^H x), threshold)`.
 
-    `A` is the sounding. `F` is a DFT, twice oversampled, from the channel of two line arrays to
-    its delays and directions `x`, where it is sparse. The idea is Gregor and LeCun's (ICML 2010).
+    `A` is the measurement operator. `F` is a twice oversampled DFT, which takes the channel of two
+    linear arrays to the angle-delay domain, where it is sparse. The idea is that of Gregor and
+    LeCun (ICML 2010).
     """
 
     def __init__(self, system, overhead, layers=8):

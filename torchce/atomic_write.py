@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all, and over another only on request."""
+"""Atomic writing of a file, which replaces an existing one only on request."""
 
 import os
 from collections.abc import Iterator
@@ -39,7 +39,7 @@ def new_file(file: str | os.PathLike[str], overwrite: bool) -> Iterator[BinaryIO
 
 
 def _refusal_by_the_system(error: BaseException | None) -> OSError | None:
-    """Such as a full disk, which names no file, and which `torch.save` hides behind an error."""
+    """The `OSError` behind `error`, such as a full disk, which `torch.save` wraps in its own."""
     while error is not None and not (isinstance(error, OSError) and error.errno):
         error = None if error.__suppress_context__ else error.__context__
     return error if isinstance(error, OSError) else None

@@ -49,10 +49,10 @@ def check_not_negative(name: str, value: Any) -> float:
 
 
 def check_size(what: str, most: int | None = None, /, **sizes: int) -> None:
-    """Refuses a tensor that cannot fit before it is made, and names what sets its size.
+    """Refuses a tensor that would not fit in memory, and names the settings that make it large.
 
-    The limit is `most` entries. By default it is what fills a third of the memory in `complex64`,
-    since work on a tensor needs a few of its size.
+    The limit is `most` entries. By default it is the number of `complex64` entries that fill a
+    third of the memory, because working on a tensor needs a few more of the same size.
     """
     limit = _memory() // 24 if most is None else most
     if (entries := math.prod(sizes.values())) > limit:
@@ -87,7 +87,7 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
 
 
 def check_shape(name: str, value: Any, **axes: int | None) -> None:
-    """Refuses all but a tensor with these axes, in this order; a size of `None` is free."""
+    """Refuses all but a tensor with these axes in this order. A size of `None` allows any size."""
     wanted = ", ".join(axis if size is None else f"{axis}={size}" for axis, size in axes.items())
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a tensor of shape [{wanted}], got {type(value).__name__}")
@@ -103,7 +103,7 @@ def check_finite(**tensors: Tensor) -> None:
 
 
 class _FiniteCheck(torch.autograd.Function):
-    """Under `vmap` no code may branch on a value, except in a function with a rule of its own."""
+    """The check as a custom function, since only those may branch on a value under `vmap`."""
 
     @staticmethod
     def forward(names: list[str], *values: Tensor) -> None:

@@ -1,4 +1,4 @@
-"""What the radios do to the samples: oscillators, converters and the transmitter's error."""
+"""The settings of the hardware impairments: oscillators, ADCs and transmitter distortion."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import MISSING, dataclass, field, fields
@@ -25,10 +25,10 @@ class PoleZeroMask:
 
     Attributes:
         level_db: `S0`, in dBc/Hz.
-        zeros: Pairs of a frequency in hertz and its exponent `a`.
+        zeros: A corner frequency in hertz and an exponent `a` for each zero.
         poles: The same for the poles.
-        carrier_frequency: The carrier that the mask was measured at, in hertz. At another one,
-            `S` grows with the square of their ratio. `None` holds at any carrier.
+        carrier_frequency: The carrier at which the mask was measured, in hertz. At another carrier,
+            `S` scales with the square of the ratio of the two. With `None` it does not scale.
     """
 
     level_db: float
@@ -48,21 +48,24 @@ class PoleZeroMask:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Hardware:
-    """The radios' imperfections, as far as both ends know them in advance.
+    """The hardware impairments of a link, as far as they are known in advance.
 
-    `Air` draws what each link meets, and applies it to the samples of every scheme.
+    `Air` draws their realisation for each link, and applies it to the samples of any scheme.
 
     Attributes:
-        cfo: The largest residual carrier frequency offset, in hertz. Each link's is uniform from
-            `-cfo` to `cfo`.
-        phase_noise: That of the oscillator at each end. `"tr38803"` is the model of 3GPP TR 38.803
-            for 29.55 GHz, scaled to the carrier. A mask of your own is a mapping with `level_db`
-            in dBc/Hz, `zeros` and `poles` as pairs of hertz and exponent, and optionally the
-            `carrier_frequency` that it holds at.
-        adc_bits: The converters' bits for each of I and Q, from 1 to 16. `None` is unquantised.
-        evm: The transmitter's error vector magnitude, as a share of its RMS amplitude.
-        impairments: Your own, each called as `impairment(samples, reception)` before the
-            converters. It returns samples of the same shape. Receivers know nothing of them.
+        cfo: The largest residual carrier frequency offset, in hertz. Each link's offset is uniform
+            from `-cfo` to `cfo`.
+        phase_noise: The phase noise of the oscillators at the BS and the UD. `"tr38803"` is the
+            model of 3GPP TR 38.803 for 29.55 GHz, scaled to the system's carrier. For a pole-zero
+            mask of your own, give a mapping with `level_db` in dBc/Hz, and `zeros` and `poles` as
+            lists of (corner frequency in hertz, exponent). It may also have the `carrier_frequency`
+            at which it was measured.
+        adc_bits: The bits of the ADCs for each of I and Q, from 1 to 16. `None` means no
+            quantisation.
+        evm: The transmitter's error vector magnitude, as a fraction of its RMS amplitude.
+        impairments: Functions of your own. Each is called as `impairment(samples, reception)`
+            before the ADCs, and returns samples of the same shape. The receivers know nothing of
+            them.
 
     Examples:
         >>> import torchce
@@ -95,7 +98,7 @@ class Hardware:
 
     @property
     def drifts(self) -> bool:
-        """Whether the oscillators turn the phase from one symbol to the next."""
+        """Whether a carrier offset or phase noise changes the phase from symbol to symbol."""
         return self.cfo > 0 or self.phase_noise is not None
 
     def __repr__(self) -> str:
@@ -104,13 +107,13 @@ class Hardware:
 
 
 def mask_of(hardware: Hardware) -> PoleZeroMask | None:
-    """The mask that `hardware.phase_noise` names or is."""
+    """The phase noise as a pole-zero mask, also if it was given by name."""
     given: Any = hardware.phase_noise
     return _MASKS[given] if isinstance(given, str) else given
 
 
 def built(kind: type[Settings], name: str, value: Any) -> Settings:
-    """`value` if it is a `kind`, or else the one that a mapping of its arguments gives."""
+    """`value` as an instance of the dataclass `kind`. It may be a mapping of the arguments."""
     if isinstance(value, kind):
         return value
     arguments = fields(kind)  # type: ignore[arg-type]

@@ -9,11 +9,11 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Draw:
-    """The size, precision and device of a batch, and the generator that its randomness comes from.
+    """A source of random numbers for a batch of links, in its precision and on its device.
 
-    Numbers are drawn where the generator lives and then moved, so a CPU generator gives the same
-    numbers for every device. With no generator, CUDA uses its own global one and any other device
-    the CPU's.
+    Numbers are drawn on the generator's device and then moved, so a CPU generator gives the same
+    numbers for every device. Without a generator, CUDA uses its own global one, and any other
+    device uses the CPU's.
     """
 
     batch: int
@@ -65,6 +65,6 @@ class Draw:
 
 
 def seeded_draw(seed: int) -> Draw:
-    """One reproducible draw in double precision, for the start of a design."""
+    """A reproducible draw for one link in double precision, for a module's initial values."""
     generator = torch.Generator("cpu").manual_seed(seed)
     return Draw(1, torch.complex128, generator.device, generator)

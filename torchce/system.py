@@ -10,7 +10,8 @@ from torchce.hardware import Hardware, built
 
 SPEED_OF_LIGHT = 299_792_458.0
 
-# Far above real use. They turn a slip of the finger into an error, before it fills the memory.
+# These limits are far above real use. They turn a typing error into a message, before it can fill
+# the memory.
 _MOST = {
     "subcarriers": 2**16,
     "bs_rf_chains": 2**10,
@@ -26,7 +27,7 @@ _MOST_ENTRIES = 2**26
 
 
 class End(NamedTuple):
-    """The hardware at one end of the link. Sizes are (horizontal, vertical)."""
+    """The array and the RF chains of the BS or of the UD. Pairs are (horizontal, vertical)."""
 
     array: tuple[int, int]
     sub_array: tuple[int, int]
@@ -39,12 +40,12 @@ class End(NamedTuple):
 
     @property
     def axes(self) -> list[int]:
-        """The axes with more than one antenna, which alone see a direction: 0 is the horizontal."""
+        """The axes that can measure a direction, having several antennas. 0 is the horizontal."""
         return [axis for axis, size in enumerate(self.array) if size > 1]
 
     @property
     def stretch(self) -> tuple[float, float]:
-        """The phase step between antennas over the direction: the spacing in half wavelengths."""
+        """The spacing in half wavelengths. A direction times this is a spatial frequency."""
         return 2 * self.spacing[0], 2 * self.spacing[1]
 
     @property
@@ -55,12 +56,12 @@ class End(NamedTuple):
 
     @property
     def streams(self) -> int:
-        """Outputs a slot under Algorithm 1, which spends one of several RF chains on cancelling."""
+        """The outputs in each slot of Algorithm 1, which uses one RF chain for cancelling."""
         return max(self.rf_chains - 1, 1)
 
     @property
     def slots(self) -> int:
-        """Slots that Algorithm 1 needs to visit the whole sub-array."""
+        """The number of slots in which Algorithm 1 samples the whole sub-array."""
         return math.ceil(math.prod(self.sub_array) / self.streams)
 
 
@@ -68,57 +69,67 @@ class End(NamedTuple):
 class System:
     """A wideband link between a base station (BS) and user devices (UD), both with hybrid arrays.
 
-    The defaults are those of Section VI of Liao et al. (IEEE Trans. Communications, 2019), which
-    is "the paper" throughout. Pairs are (horizontal, vertical). Change a setting with
-    `dataclasses.replace`. A scheme checks its own needs, and refuses a link that it cannot serve.
+    It holds everything that the transmitter and the receiver know in advance. The defaults are
+    those of Section VI of Liao et al. (IEEE Trans. Communications, 2019), which we call "the
+    paper". Pairs are (horizontal, vertical). A system is immutable, so change a setting with
+    `dataclasses.replace`. Each scheme checks its own requirements, and refuses a system on which it
+    cannot work.
 
-    A sub-array, a number of RF chains or a smoothing that has its default value, and is too large
-    for the array, becomes what fits. The sub-array keeps up to 64 antennas, so a line of 32 is
-    used whole. `dataclasses.replace` starts from the values that were fitted.
+    On a small array, the default sub-array, number of RF chains and spatial smoothing are reduced
+    until they fit. The default sub-array has up to 64 antennas, so it covers all of a linear array
+    of 32. `dataclasses.replace` copies the reduced values.
 
-    The limits are 16,384 antennas, 1,024 RF chains and 2^20 phase shifters (their product) at each
-    end, 65,536 subcarriers, 4,096 symbols a slot, 4,096 users and 1,024 paths. A link's samples,
-    its combiners, its training blocks and the responses of its paths may each hold 2^26 numbers.
+    The BS and the UD may each have up to 16,384 antennas, 1,024 RF chains and 2^20 phase shifters
+    (antennas times RF chains). There may be up to 65,536 subcarriers, 4,096 symbols in a slot,
+    4,096 users and 1,024 paths. One link's samples, combiners, pilot matrices and path responses
+    may each hold up to 2^26 numbers.
 
     Attributes:
-        bs_array: Antennas of the BS. A line array is `(N, 1)` or `(1, N)`.
-        ud_array: Antennas of the UD.
-        bs_sub_array: The part of the BS's array that Algorithm 1 turns into a digital one.
+        bs_array: The antennas of the BS. A linear array is `(N, 1)` or `(1, N)`.
+        ud_array: The antennas of the UD.
+        bs_sub_array: The part of the BS's array that the paper's Algorithm 1 samples, slot by slot,
+            to form a virtual digital array for ESPRIT.
         ud_sub_array: The same at the UD.
-        bs_rf_chains: RF chains of the BS.
-        ud_rf_chains: RF chains of the UD.
-        downlink_symbols: OFDM symbols in each downlink slot.
-        uplink_symbols: OFDM symbols in each uplink slot.
-        users: UDs that share one downlink broadcast. So many consecutive links form a cell.
-        subcarriers: OFDM subcarriers. With 1 the link is narrowband, and shows no delay.
+        bs_rf_chains: The number of RF chains at the BS.
+        ud_rf_chains: The number of RF chains at the UD.
+        downlink_symbols: The number of OFDM symbols in each downlink slot.
+        uplink_symbols: The number of OFDM symbols in each uplink slot.
+        users: The number of UDs that share the downlink pilots. In a batch, each run of this many
+            consecutive links is one cell.
+        subcarriers: The number of OFDM subcarriers. With 1 the link is narrowband, and delays
+            cannot be observed.
         bandwidth: The sampling rate, in hertz.
-        carrier_frequency: In hertz, at the centre of the band. It sets the wavelength.
-        cyclic_prefix: In samples: the longest delay that a channel may have, up to the whole
-            symbol. `None` is a quarter of the subcarriers.
-        delay_taps: The delay spread that the design expects, in samples. `None` is half the
+        carrier_frequency: The centre of the band, in hertz. It sets the wavelength.
+        cyclic_prefix: The length of the prefix in samples, which is the longest delay that a
+            channel may have. It may be as long as the symbol. `None` is a quarter of the symbol.
+        delay_taps: The largest delay that the receivers expect, in samples. `None` is half the
             cyclic prefix.
-        phase_bits: Resolution of the phase shifters. `None` leaves them unquantised.
-        feedback_bits: Bits for each angle that is fed back. `None` leaves them unquantised.
-        tx_power: Power radiated on each subcarrier. At 4, an antenna sees 6 dB more than the
-            nominal SNR, as in the simulation of the paper's authors; 1 gives the textbook SNR.
-        max_paths: The most paths that a receiver reports when it counts them itself. ESPRIT
-            lowers the default to what it can identify.
-        downlink_smoothing: Shifts of the UD's spatial smoothing.
-        uplink_smoothing: Shifts of the BS's spatial smoothing.
-        subcarrier_smoothing: Shifts of the BS's smoothing over subcarriers. `None` is half of
-            those that it uses.
+        phase_bits: The resolution of the phase shifters. `None` means no quantisation.
+        feedback_bits: The bits of each angle that is fed back. `None` means no quantisation.
+        tx_power: The transmit power on each subcarrier. With the default of 4, the SNR at an
+            antenna is 6 dB above `snr_db`, as in the simulation of the paper's authors. With 1, it
+            equals `snr_db`.
+        max_paths: The largest model order of the paper's closed loop. ESPRIT lowers the default if
+            it cannot identify that many paths. `NOMP` and the adaptive loop have a `max_paths` of
+            their own.
+        downlink_smoothing: The number of shifts of the spatial smoothing at the UD.
+        uplink_smoothing: The same at the BS.
+        subcarrier_smoothing: The number of shifts of the BS's smoothing over subcarriers. `None` is
+            half the subcarriers that ESPRIT uses.
         bs_spacing: The distance between the BS's antennas, in wavelengths.
         ud_spacing: The same at the UD.
-        pilot_subcarriers: The subcarriers that are sounded, as indices from 0 at the lowest
-            frequency. `None` is all of them. Estimates cover the whole grid.
-        beam_squint: Whether the antennas' spacing, in wavelengths, holds only at the carrier. True
-            and estimated `Paths` then both squint, and the joint receiver knows it.
-        min_range: The least distance from an array to the source of a path, in metres. The joint
-            receiver then fits a range at both ends. `None` is the far field.
-        max_speed: The largest speed that receivers expect, in m/s. Above 0, the joint receiver
-            fits a Doppler shift to each path. `max_doppler` may be 5% of the subcarrier spacing.
-        hardware: The radios' imperfections, as a `Hardware` or a mapping of its arguments.
-        feedback_delay: The seconds that each message of feedback takes, between two rounds.
+        pilot_subcarriers: The subcarriers that carry pilots, counted from 0 at the lowest
+            frequency. `None` is all of them. Estimates always cover the whole grid.
+        beam_squint: Whether the steering vectors depend on the subcarrier. This applies to true and
+            to estimated `Paths`, and the joint receiver takes it into account.
+        min_range: The smallest distance from an array to the source of a path, in metres. If it is
+            set, the joint receiver estimates each path's range at the BS and at the UD. `None` is
+            the far field.
+        max_speed: The highest speed that receivers expect, in m/s. Above 0, the joint receiver
+            estimates each path's Doppler shift. The resulting `max_doppler` may be at most 5% of
+            the subcarrier spacing.
+        hardware: The hardware impairments, as a `Hardware` or a mapping of its arguments.
+        feedback_delay: The seconds that a feedback message takes between two rounds of pilots.
 
     Examples:
         >>> import torchce
@@ -168,22 +179,22 @@ class System:
 
     @property
     def bs(self) -> End:
-        """The BS's hardware."""
+        """The BS's array and RF chains, with their `antennas`, `streams` and `slots`."""
         return End(self.bs_array, self.bs_sub_array, self.bs_rf_chains, self.bs_spacing)
 
     @property
     def ud(self) -> End:
-        """The UD's hardware."""
+        """The UD's array and RF chains, with their `antennas`, `streams` and `slots`."""
         return End(self.ud_array, self.ud_sub_array, self.ud_rf_chains, self.ud_spacing)
 
     @property
     def pilots(self) -> Sequence[int]:
-        """`pilot_subcarriers`, with its default filled in."""
+        """The subcarriers that carry pilots: `pilot_subcarriers`, or all if that is `None`."""
         return self.pilot_subcarriers or range(self.subcarriers)
 
     @property
     def overhead(self) -> int:
-        """Training symbols of the paper's design, `N_d N_o^d + Q N_u N_o^u`."""
+        """The pilot overhead of the paper's scheme in symbols, `N_d N_o^d + Q N_u N_o^u`."""
         uplink = self.bs.slots * self.uplink_symbols
         return self.ud.slots * self.downlink_symbols + self.users * uplink
 
@@ -194,27 +205,27 @@ class System:
 
     @property
     def delay_spread(self) -> float:
-        """The delay spread that the design expects, in seconds."""
+        """The largest delay that the receivers expect, which is `delay_taps` in seconds."""
         return self._taps / self.bandwidth
 
     @property
     def coherent_subcarriers(self) -> int:
-        """Adjacent subcarriers within the coherence bandwidth, `P = K / N_c`."""
+        """The number of subcarriers within the coherence bandwidth, `P = K / N_c`."""
         return self.subcarriers // self._taps
 
     @property
     def subcarrier_shifts(self) -> int:
-        """`subcarrier_smoothing`, with its default filled in."""
+        """`subcarrier_smoothing`, or half the subcarriers if that is `None`."""
         return self.subcarrier_smoothing or self.subcarriers // 2
 
     @property
     def phase_slope(self) -> float:
-        """The phase step between subcarriers for each second of delay, in radians."""
+        """A delay times this is its phase change from one subcarrier to the next, in radians."""
         return -2 * math.pi * self.bandwidth / self.subcarriers
 
     @property
     def wavelength(self) -> float:
-        """That of the carrier, in metres."""
+        """The wavelength of the carrier, in metres."""
         return SPEED_OF_LIGHT / self.carrier_frequency
 
     @property
@@ -224,7 +235,7 @@ class System:
 
     @property
     def max_doppler(self) -> float:
-        """The largest shift that receivers expect of motion and carrier offset, in hertz."""
+        """The largest Doppler shift plus carrier offset that receivers expect, in hertz."""
         return self.max_speed / self.wavelength + self.hardware.cfo
 
     @property
@@ -339,18 +350,18 @@ class System:
 
 
 def check_system(system: object) -> None:
-    """Refuses anything else in a `System`'s place, as when arguments are out of order."""
+    """Refuses anything but a `System`, which catches arguments in the wrong order."""
     if not isinstance(system, System):
         raise TypeError(f"system must be a torchce.System, got {type(system).__name__}")
 
 
 def doppler_limit(system: System) -> float:
-    """The shift in hertz past which a symbol is no longer short against the channel's changes."""
+    """The largest Doppler shift, in hertz, at which a channel counts as constant over a symbol."""
     return 0.05 * system.bandwidth / system.subcarriers
 
 
 def settings_of(system: System) -> dict[str, Any]:
-    """The arguments of a system as plain values. A user's impairments are code, and stay out."""
+    """A system's arguments as plain values, without the user's impairments, which are code."""
     return asdict(replace(system, hardware=replace(system.hardware, impairments=())))
 
 

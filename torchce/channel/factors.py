@@ -1,4 +1,4 @@
-"""The factored form that every kind of channel takes for sounding and for the metrics."""
+"""The factored form of a channel, which the simulator and the metrics work on."""
 
 import math
 from dataclasses import dataclass, replace
@@ -17,13 +17,14 @@ from torchce.system import System
 
 @dataclass(frozen=True)
 class Factors:
-    """`H[k] = ud[k] diag(gain[k]) bs[k]^H`.
+    """A batch of channels as `H[k] = ud[k] diag(gain[k]) bs[k]^H`.
 
     Attributes:
-        ud: `[B, K or 1, N_UD, L]`. A second axis of 1 serves every subcarrier.
-        gain: `[B, K, L]`.
-        bs: `[B, K or 1, N_BS, L]`.
-        subcarriers: Which subcarriers these are, `[K]`, if not all of them.
+        ud: The steering vectors at the UD, `[B, K or 1, N_UD, L]`. If the second axis has size 1,
+            all subcarriers share them.
+        gain: The gain of each column on each subcarrier, `[B, K, L]`.
+        bs: The steering vectors at the BS, `[B, K or 1, N_BS, L]`.
+        subcarriers: The indices of these subcarriers, `[K]`, unless they are the whole grid.
         doppler: The Doppler shift of each column in hertz, `[B, L]`, if the channel moves. The
             gains are those at time 0.
     """
@@ -48,14 +49,14 @@ class Factors:
         return Factors(ud, self.gain[:, subcarriers], bs, subcarriers, self.doppler)
 
     def later(self, seconds: float) -> "Factors":
-        """The same channel so much later. One with no Doppler shifts is held still."""
+        """The channel after `seconds`. Without Doppler shifts it does not change."""
         if self.doppler is None:
             return self
         return replace(self, gain=self.gain * doppler_turn(self.doppler, seconds)[:, None])
 
 
 def doppler_turn(doppler: Tensor, seconds: float | Tensor) -> Tensor:
-    """`exp(2j pi doppler seconds)`. Whole cycles are taken off first, in double precision."""
+    """`exp(2j pi doppler seconds)`. Whole cycles are removed first, in double precision."""
     cycles = doppler.double() * seconds
     return phasor(2 * math.pi * (cycles - cycles.detach().round()).to(doppler.dtype))
 
@@ -80,10 +81,11 @@ Channel = Factored | Tensor | np.ndarray
 def factorise(
     channel: Channel, system: System, dtype: torch.dtype | None = None, *, warn: bool = True
 ) -> Factors:
-    """The factors of any channel. A dense `H` is its own left factor.
+    """The factors of any kind of channel. A dense `H` is its own left factor.
 
-    It warns of a channel that plainly contradicts the system, and clears the unused subcarriers of
-    a dense one. `warn=False` is for an estimate, which may look like anything in strong noise.
+    It warns if the channel clearly contradicts the system, and sets the unused subcarriers of a
+    dense channel to zero. Pass `warn=False` for an estimate, which may look like anything at a low
+    SNR.
     """
     checked = channel if isinstance(channel, Factored) else as_dense(channel, system)
     if warn:
@@ -98,12 +100,12 @@ def factorise(
 
 
 def precision(channel: Channel) -> torch.dtype:
-    """The complex dtype that work on this channel runs in."""
+    """The complex dtype in which this channel is processed."""
     return channel.dtype if isinstance(channel, Factored) else as_samples("H", channel[:0]).dtype
 
 
 def as_dense(channel: Tensor | np.ndarray, system: System) -> Tensor:
-    """A dense channel as a checked complex tensor. Off the pilots it may hold NaN."""
+    """A dense channel as a checked complex tensor. Subcarriers without pilots may hold NaN."""
     if not isinstance(channel, Tensor | np.ndarray):
         raise TypeError(
             "a channel must be Paths or a dense array [batch, subcarriers, ud_antennas, "

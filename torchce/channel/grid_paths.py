@@ -18,11 +18,11 @@ class GridPaths:
 
     Attributes:
         gain: Complex, `[B, K, L]`.
-        ud: Directions `(mu, nu)` at the UD, `[B, K or 1, L, 2]`. A second axis of 1
-            serves every subcarrier.
+        ud: Directions `(mu, nu)` at the UD, `[B, K or 1, L, 2]`. If the second axis has size 1, all
+            subcarriers share them.
         bs: The same at the BS.
         mask: Boolean `[B, K or 1, L]`, true for the atoms that exist.
-        subcarriers: Which subcarriers these are, `[K]`, if not all of them.
+        subcarriers: The indices of these subcarriers, `[K]`, unless they are the whole grid.
     """
 
     gain: Tensor
@@ -38,7 +38,7 @@ class GridPaths:
 
     @property
     def num_paths(self) -> Tensor:
-        """The most atoms on any one subcarrier of each link, `[B]`."""
+        """For each link, the largest number of atoms on any subcarrier, `[B]`."""
         return self.mask.sum(-1).amax(-1)
 
     def __len__(self) -> int:
@@ -51,7 +51,7 @@ class GridPaths:
         return GridPaths(gain, ud, bs, mask, self.subcarriers)
 
     def factors(self, system: System, dtype: torch.dtype | None = None) -> Factors:
-        """The array responses and the gain of each atom on each subcarrier."""
+        """The steering vectors and the gain of each atom on each subcarrier."""
         dtype = dtype or self.dtype
         covered = system.subcarriers if self.subcarriers is None else len(self.subcarriers)
         check_shape("gain", self.gain, batch=None, subcarriers=covered, paths=None)

@@ -26,7 +26,7 @@ class ImpairedPaths:
         paths: The channel between ideal arrays.
         ud_error: The complex gain of each antenna of the UD, `[B, N_UD]`.
         bs_error: The same at the BS, `[B, N_BS]`.
-        beam_squint: Whether the array responses change over the band.
+        beam_squint: Whether the steering vectors depend on the subcarrier.
     """
 
     paths: Paths
@@ -53,17 +53,17 @@ class ImpairedPaths:
         return replace(self, paths=self.paths[links], ud_error=ud, bs_error=bs)
 
     def at(self, seconds: float | Tensor) -> "ImpairedPaths":
-        """The same channel so much later, as `Paths.at`."""
+        """The channel after `seconds`, as in `Paths.at`."""
         return replace(self, paths=self.paths.at(seconds))
 
     def to(self, *args: Any, **kwargs: Any) -> "ImpairedPaths":
-        """On another device or in another precision, as `Paths.to`."""
+        """A copy on another device or in another precision, as in `Paths.to`."""
         paths = self.paths.to(*args, **kwargs)
         ud, bs = (error.to(paths.gain) for error in (self.ud_error, self.bs_error))
         return replace(self, paths=paths, ud_error=ud, bs_error=bs)
 
     def factors(self, system: System, dtype: torch.dtype | None = None) -> Factors:
-        """The impaired array responses and the gain of each path on each subcarrier."""
+        """The impaired steering vectors and the gain of each path on each subcarrier."""
         check_shape("ud_error", self.ud_error, batch=len(self), ud_antennas=system.ud.antennas)
         check_shape("bs_error", self.bs_error, batch=len(self), bs_antennas=system.bs.antennas)
         ideal = self.paths.factors(
@@ -87,30 +87,33 @@ def impair(
     generator: torch.Generator | None = None,
     error_seed: int | None = None,
 ) -> ImpairedPaths:
-    """The channel of `paths` as imperfect arrays see it. Every estimator and metric takes it.
+    """Adds antenna errors and beam squint to a channel, without the receivers' knowledge.
 
-    With an error `e` for each antenna, the paths' channel `H[k]` becomes
+    Each antenna gets a complex gain `e`, so the channel `H[k]` becomes
 
         diag(e_UD) H[k] diag(e_BS),  e = 10^(gain / 20) exp(j phase)
 
-    The errors hold over the band and in both directions. Under beam squint, subcarrier `k` also
-    sees every direction `(mu, nu)` times `f_k / f_c`, its frequency over the carrier's.
+    The errors are the same on all subcarriers, and in the downlink and the uplink. With beam
+    squint, the spatial frequencies on subcarrier `k` are also multiplied by `f_k / f_c`, the ratio
+    of its frequency to the carrier's.
+
+    Every scheme accepts the result, and so do `nmse` and `spectral_efficiency`. `cramer_rao_bound`
+    and `parameter_errors` need the ideal channel.
 
     Args:
         paths: The channel between ideal arrays.
         system: The link.
-        beam_squint: Whether the antennas' spacing, in wavelengths, holds only at
-            `system.carrier_frequency`, the centre of the band. No receiver is told of this
-            squint, unlike that of `System(beam_squint=True)`.
+        beam_squint: Whether to add beam squint around `system.carrier_frequency`. For squint that
+            the receivers know of, use `System(beam_squint=True)` instead.
         gain_error_db: The standard deviation of an antenna's Gaussian gain error.
         phase_error_deg: The standard deviation of an antenna's Gaussian phase error.
         generator: The source of randomness.
-        error_seed: Names one pair of arrays, whose errors all links share in every call. By
-            default each link has new errors, from `generator`.
+        error_seed: If given, all links have the same errors, in every call with this seed. By
+            default each link has new errors from `generator`.
 
     Returns:
-        A channel with `len`, indexing by link, `at`, `to` and `frequency_response` as `Paths` has
-        them. It keeps the ideal channel as `.paths`.
+        The impaired channel, which keeps the ideal one as `.paths`. Like `Paths`, it can be indexed
+        by link, and has `len`, `at`, `to` and `frequency_response`.
 
     Examples:
         >>> import torch, torchce

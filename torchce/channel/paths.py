@@ -23,7 +23,7 @@ from torchce.checks import check_finite, check_shape
 from torchce.system import End, System
 
 _FIELDS = ("gain", "delay", "ud", "bs", "mask")
-# The fields that may be absent, and the values that mean the same.
+# The fields that may be `None`, each with the value that has the same effect.
 OPTIONAL_FIELDS = {"doppler": 0.0, "ud_range": math.inf, "bs_range": math.inf}
 
 
@@ -31,31 +31,32 @@ OPTIONAL_FIELDS = {"doppler": 0.0, "ud_range": math.inf, "bs_range": math.inf}
 class Paths:
     """A batch of sparse channels, held as the parameters of their paths.
 
-    As in Section II-A of Liao et al. (IEEE Trans. Communications, 2019), subcarrier `k` of `K` in a
-    band `f_s` has the downlink channel
+    As in Section II-A of Liao et al. (IEEE Trans. Communications, 2019), the downlink channel on
+    subcarrier `k` of `K`, at the time `t` and the sampling rate `f_s`, is
 
         H[k, t] = sum_l gain_l a_UD a_BS^H exp(-2j pi k f_s delay_l / K) exp(2j pi doppler_l t)
 
-    The steering vectors `a` have unit modulus, and are 1 at the first antenna. They are those of a
-    spherical wave where a path has a range, and change with `k` if the system has beam squint. The
-    uplink channel is the transpose.
+    The entries of the steering vectors `a` have unit modulus, and the first entry is 1. A path that
+    has a range is a spherical wave. If the system has beam squint, the steering vectors depend on
+    `k`. The uplink channel is the transpose of `H`.
 
-    Precision and device follow `gain`. A `Paths` is also a data set of its links, which a
-    `DataLoader` batches and Lightning moves and casts; `torch.save` and `torch.load` take it as
-    they take a tensor.
+    The precision and the device are those of `gain`. A `Paths` is also a data set of its links. A
+    `DataLoader` can batch it, Lightning can move and cast it, and `torch.save` and `torch.load`
+    handle it like a tensor.
 
     Attributes:
-        gain: Complex, `[B, L]`, at time 0, when the first training symbol is sent.
-        delay: In seconds, `[B, L]`.
-        ud: The direction `(mu, nu)` at the UD, `[B, L, 2]`: pi times its cosines to the array's
-            axes, whatever the spacing. The phase step between antennas is `2 spacing (mu, nu)`.
+        gain: The complex gains, `[B, L]`, at time 0, when the first pilot symbol is transmitted.
+        delay: The delays in seconds, `[B, L]`.
+        ud: The directions `(mu, nu)` at the UD, `[B, L, 2]`. They are pi times the direction
+            cosines along the array's horizontal and vertical axes. The spatial frequencies are
+            `2 spacing (mu, nu)`, so at a spacing of half a wavelength they are `(mu, nu)`.
         bs: The same at the BS.
-        mask: Boolean `[B, L]`, true for the paths that exist; all of them by default. What
-            stands under a false entry is ignored, NaN too.
-        doppler: In hertz, `[B, L]`. `None` is a channel that stands still.
-        ud_range: The distance in metres from the centre of the UD's array to the point that the
-            wave comes from, `[B, L]`; the direction is seen from that centre too. Infinity is a
-            plane wave, and `None` makes all of them plane.
+        mask: Boolean `[B, L]`, true for the paths that exist. By default all do. Where it is false,
+            the other fields are ignored, even if they hold NaN.
+        doppler: The Doppler shifts in hertz, `[B, L]`. `None` is a static channel.
+        ud_range: The distance in metres from the centre of the UD's array to the source of each
+            wave, `[B, L]`. The direction is measured from that centre too. Infinity is a plane
+            wave, and `None` makes all paths plane waves.
         bs_range: The same at the BS.
 
     Examples:
@@ -125,7 +126,7 @@ class Paths:
         ud_range: Tensor | None = None,
         bs_range: Tensor | None = None,
     ) -> "Paths":
-        """Paths whose `ud` and `bs` are given as (azimuth, elevation) in radians, `[B, L, 2]`."""
+        """Builds paths from (azimuth, elevation) in radians, `[B, L, 2]`, for `ud` and `bs`."""
         check_shape("ud", ud, batch=None, paths=None, azimuth_elevation=2)
         check_shape("bs", bs, batch=None, paths=None, azimuth_elevation=2)
         ud, bs = angles_to_direction(ud), angles_to_direction(bs)
@@ -135,7 +136,7 @@ class Paths:
 
     @staticmethod
     def cat(batches: Iterable["Paths"]) -> "Paths":
-        """The links of several batches in one, padded with masked paths to the widest of them.
+        """Joins the links of several batches. Those with fewer paths are padded with masked ones.
 
         The result has the highest of their precisions.
         """
@@ -185,7 +186,7 @@ class Paths:
         return map_paths(lambda field: field[links][None] if single else field[links], self)
 
     def at(self, seconds: float | Tensor) -> "Paths":
-        """The same paths so much later, a number or `[B]`: `gain exp(2j pi doppler seconds)`."""
+        """The paths after `seconds`, a number or `[B]`: `gain exp(2j pi doppler seconds)`."""
         time = torch.as_tensor(seconds, dtype=torch.float64, device=self.gain.device)
         if time.shape not in ((), (len(self),)) or not time.isfinite().all():
             raise ValueError(
@@ -197,9 +198,9 @@ class Paths:
         return Paths(**tensors_of(self) | {"gain": self.gain * turn})
 
     def to(self, *args: Any, **kwargs: Any) -> "Paths":
-        """On another device or in another precision, with the arguments of `Tensor.to`.
+        """A copy on another device or in another precision. It takes the arguments of `Tensor.to`.
 
-        A real dtype stands for the complex one of the same precision.
+        A real dtype selects the complex dtype of the same precision.
         """
         target = self.delay.new_empty(0).to(*args, **kwargs)
         non_blocking = kwargs.get("non_blocking", False)
@@ -208,15 +209,15 @@ class Paths:
         return replace(moved, gain=moved.gain.to(dtype))
 
     def detach(self) -> "Paths":
-        """The same paths, cut off from the graph of gradients."""
+        """The same paths, detached from the autograd graph."""
         return map_paths(Tensor.detach, self)
 
     def pin_memory(self) -> "Paths":
-        """A copy in page-locked memory, as `DataLoader(pin_memory=True)` asks for."""
+        """A copy in page-locked memory, for `DataLoader(pin_memory=True)`."""
         return map_paths(Tensor.pin_memory, self)
 
     def cleared(self) -> "Paths":
-        """The same channel with blanks under the mask. Refuses NaN or infinity in a path."""
+        """The same channel with neutral values in masked entries. It refuses NaN in a path."""
         fields = {
             name: field.where(
                 self.mask if field.ndim == 2 else self.mask[..., None], OPTIONAL_FIELDS.get(name, 0)
@@ -247,7 +248,7 @@ class Paths:
         return Factors(ud[:, None], gain, bs[:, None], doppler=paths.doppler)
 
     def frequency_response(self, system: System) -> Tensor:
-        """The dense channel at time 0, `[B, K, N_UD, N_BS]`: 21 MB a link at the paper's size."""
+        """The dense channel at time 0, `[B, K, N_UD, N_BS]`. A default link takes 21 MB."""
         return self.factors(system).dense()
 
 
@@ -258,13 +259,13 @@ def tensors_of(paths: Paths) -> dict[str, Tensor]:
 
 
 def map_paths(function: Callable[..., Tensor], *batches: Paths) -> Paths:
-    """`function` of each field of these batches, which have the same fields."""
+    """Applies `function` to each field of these batches, which must have the same fields."""
     names = tensors_of(batches[0])
     return Paths(**{name: function(*(getattr(it, name) for it in batches)) for name in names})
 
 
 def _wideband_factors(paths: Paths, gain: Tensor, system: System) -> Factors:
-    """The factors of spherical or squinted waves. Each path has a column for each node."""
+    """The factors of spherical or squinted waves, with a column for each path and squint node."""
 
     def phases(end: End, direction: Tensor, distance: Tensor | None) -> Tensor:
         parameters = wave_parameters(end, direction, distance, system.wavelength)

@@ -1,4 +1,4 @@
-"""An estimate that carries the gradient of its path count."""
+"""An estimate that carries the gradient of its model order."""
 
 from dataclasses import KW_ONLY, dataclass
 
@@ -9,15 +9,15 @@ from torchce.channel.paths import Paths, tensors_of
 
 @dataclass(frozen=True, eq=False, init=False)
 class RelaxedPaths(Paths):
-    """Paths from a hard count, with what another likely count would have given.
+    """An estimate with a hard model order, together with the estimate for another likely order.
 
-    A metric `m` becomes `m + weight (m(neighbour) - m)`. Its value does not change, and its
-    gradient is that of the expected metric under a soft count. So a threshold or a network feels
-    both the paths that it missed and those that it made up.
+    A metric `m` becomes `m + weight (m(neighbour) - m)`. Since `weight` is zero, the value does not
+    change. The gradient is that of the expected metric when the order is drawn at random. So a
+    threshold or a network learns from both missed paths and false alarms.
 
     Attributes:
-        neighbour: The estimate with the other count, on the same noise.
-        weight: Zeros, `[B]`, with the gradient of the neighbour's probability.
+        neighbour: The estimate with the other model order, on the same noise.
+        weight: Zeros, `[B]`, that carry the gradient of the neighbour's probability.
     """
 
     _: KW_ONLY

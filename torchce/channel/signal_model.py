@@ -1,4 +1,4 @@
-"""A path as the vector of real parameters that a receiver fits, and that the bound counts."""
+"""A path as a vector of real parameters, for the joint receiver and the Cramér-Rao bound."""
 
 import math
 from collections.abc import Sequence
@@ -29,19 +29,21 @@ _SLACK = 2
 
 @dataclass(frozen=True)
 class SignalModel:
-    """The terms of a path's phase on one link. Their parameters follow each other in one vector.
+    """The terms of a path's phase on one link. Their parameters are concatenated in one vector.
 
-    With these parameters goes the gain at the centres of both arrays, of the band and of the
-    training. `Paths` has that at the first antennas, the first subcarrier and time 0.
+    In this model, a path's gain is referred to the centres of both arrays, of the band and of the
+    pilot transmission. In `Paths` it is referred to the first antennas, the first subcarrier and
+    time 0.
 
     Attributes:
         system: The link.
-        ud: The wave at the UD: a spatial frequency for each axis, and perhaps a curvature.
+        ud: The wave at the UD. It has a spatial frequency for each axis, and in the near field a
+            curvature.
         bs: The wave at the BS, with the signs that it has in `H`.
-        time: The Doppler shift in radians a symbol, if the link moves.
-        band: The delay in radians a subcarrier, unless the link is narrowband.
+        time: The Doppler shift in radians per symbol, if the link moves.
+        band: The delay in radians per subcarrier, unless the link is narrowband.
         nodes: The frequencies at which squinted steering vectors are computed.
-        mid_time: The centre of the training, in symbols from time 0.
+        mid_time: The centre of the pilot transmission, in symbols from time 0.
     """
 
     system: System
@@ -62,13 +64,13 @@ class SignalModel:
         moves: bool,
         paths: Paths | None = None,
     ) -> Self:
-        """The terms that the system announces, and the ranges that `paths` have.
+        """The model with the terms that `system` states, and with ranges if `paths` have them.
 
         Args:
             system: The link.
-            times: When each training symbol is sent, in seconds, on the CPU.
-            like: A real tensor of the precision and on the device to work in.
-            tolerance: The RMS error that the nodes of a squinted steering vector may leave.
+            times: The time of each pilot symbol, in seconds, on the CPU.
+            like: A real tensor with the precision and the device to work in.
+            tolerance: The RMS error allowed in the interpolation of squinted steering vectors.
             moves: Whether paths have Doppler shifts.
             paths: True paths, for the bound.
         """
@@ -91,7 +93,7 @@ class SignalModel:
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        """In the order of their parameters. The delay is the last."""
+        """The terms in the order of their parameters. The delay comes last."""
         return self.ud, self.bs, self.time, self.band
 
     @property
@@ -107,12 +109,12 @@ class SignalModel:
 
     @cached_property
     def resolution(self) -> Tensor:
-        """That of each parameter, `[n]`. Steps and derivatives are in this unit."""
+        """The resolution of each parameter, `[n]`. It is the unit of steps and derivatives."""
         return self.nodes.ratio.new_tensor([it for term in self.terms for it in term.resolution])
 
     @cached_property
     def spans(self) -> tuple[list[tuple[float, float]], ...]:
-        """For each term, the least and the largest value that the system allows each parameter."""
+        """For each term, the interval in which the system expects each of its parameters."""
         system, anywhere = self.system, (-math.inf, math.inf)
         curvature = 0.0, system.wavelength / (system.min_range or math.inf)
         doppler = 2 * math.pi * system.max_doppler * system.symbol_time
@@ -126,7 +128,7 @@ class SignalModel:
 
     @cached_property
     def limits(self) -> tuple[Tensor, Tensor] | None:
-        """The least and the largest values `[n]` that a fit may reach; `None` if any will do."""
+        """The lower and upper limits `[n]` of a fit, or `None` if no parameter is bounded."""
         spans = [span for term in self.spans for span in term]
         if all(math.isinf(high) for _, high in spans):
             return None
@@ -138,7 +140,7 @@ class SignalModel:
         return parameters.split([len(term.resolution) for term in self.terms], -1)
 
     def parameters_of(self, paths: Paths) -> Tensor:
-        """The parameters `[B, L, n]` of paths with no NaN under their mask."""
+        """The parameters `[B, L, n]` of paths whose masked entries hold no NaN."""
         system = self.system
 
         def wave(term: Term, end: End, direction: Tensor, distance: Tensor | None) -> Tensor:
@@ -173,16 +175,16 @@ class SignalModel:
         )
 
     def at_origin(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
-        """A path's phase, and its step between subcarriers, where `Paths` states them; `[...]`."""
+        """A path's phase and its change per subcarrier, `[...]`, at the reference of `Paths`."""
         ud, bs, time, band = self.split(parameters)
         corner = self._corner(ud, bs)
         phase = frequency_ratios(self.system, corner)[0] * corner + self.band.phase(band)[..., 0]
-        # Under squint, a path reaches the first antennas at another delay than the centres.
+        # Under squint, a path's delay between the first antennas differs from that at the centres.
         omega = band.sum(-1) + frequency_step(self.system) * corner
         return phase - self.mid_time * time.sum(-1), omega
 
     def origin_derivatives(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
-        """Those of `at_origin` by each parameter, `[..., n]`."""
+        """The derivatives of both results of `at_origin` by each parameter, `[..., n]`."""
         ud, bs, time, band = self.split(parameters)
         slopes = [*self.ud.derivatives(ud), *self.bs.derivatives(bs)]
         corner = torch.cat(

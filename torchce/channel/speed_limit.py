@@ -1,4 +1,4 @@
-"""The warning of a channel that moves faster than its system allows for."""
+"""The warning for a channel that moves faster than its system expects."""
 
 import warnings
 from weakref import WeakKeyDictionary
@@ -8,16 +8,16 @@ import torch
 from torchce.channel.factors import Factors
 from torchce.system import System, doppler_limit
 
-# A check waits for the device, so a training loop must soon be rid of it.
+# Each check synchronises with the device, so only the first channels of a training loop get one.
 _CHECKS = 100
 _checks_left: WeakKeyDictionary[System, int] = WeakKeyDictionary()
 
 
 def warn_of_speed(channel: Factors, system: System) -> None:
-    """Warns once for a system, if one of its first 100 moving channels is too fast.
+    """Warns once for a system if one of its first 100 moving channels is too fast.
 
-    The limit is `system.max_speed`. Receivers that expect no motion are left to meet it, as far as
-    it can be simulated.
+    The limit is `system.max_speed`. If that is 0, the user is taken to be testing receivers that
+    ignore motion, and the limit is the highest speed that can be simulated.
     """
     # Traced code, under `torch.compile` or `vmap`, cannot branch on values.
     traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()

@@ -1,11 +1,13 @@
 """Beam squint as a short sum of terms that are separable in space and frequency.
 
-Subcarrier `k` sees an array's phases times `f_k / f_c`. Over a narrow band the response changes
-little, so that a polynomial through its values at a few frequencies, the nodes, gives all others:
+On subcarrier `k`, the phases of a steering vector are multiplied by `f_k / f_c`. Over a narrow band
+the vector changes little, so it can be interpolated from its values at a few frequencies, the
+nodes:
 
     a(f_k) = sum_p basis[p, k] a(node_p)
 
-A squinted path then costs as much as a few plain ones. Over a wide band every subcarrier is a node.
+A squinted path then costs as much as a few paths without squint. Over a wide band, every subcarrier
+is a node.
 """
 
 import math
@@ -21,10 +23,10 @@ from torchce.system import System
 
 
 class Nodes(NamedTuple):
-    """The frequencies at which the array responses are computed.
+    """The frequencies at which the steering vectors are computed.
 
     Attributes:
-        ratio: Each of them over the carrier's, `[P]`.
+        ratio: Each frequency divided by the carrier frequency, `[P]`.
         basis: Their Lagrange polynomials, `[P, K]`; `None` if the nodes are the subcarriers.
     """
 
@@ -44,10 +46,11 @@ def frequency_ratios(system: System, like: Tensor) -> Tensor:
 
 
 def squint_phase(system: System) -> tuple[float, float]:
-    """How far the band's edge turns the antennas' phases from those at the carrier, in radians.
+    """How much the antennas' phases at the band's edge differ from those at the carrier.
 
     Returns:
-        The largest turn of any pair of antennas, and the RMS turn, for the worst directions.
+        The largest difference for any pair of antennas, and the RMS difference. Both are in
+        radians, for the worst directions.
     """
     largest = mean_square = 0.0
     for end in (system.ud, system.bs):
@@ -60,10 +63,11 @@ def squint_phase(system: System) -> tuple[float, float]:
 
 
 def band_nodes(system: System, like: Tensor, tolerance: float, *, rms: bool = False) -> Nodes:
-    """The fewest nodes that keep a response's largest error, or its RMS error, within `tolerance`.
+    """The fewest nodes that keep the largest or the RMS interpolation error within `tolerance`.
 
-    `P` nodes reproduce `exp(j x e)` for `|e| <= 1` to about `2 (x / 2)^P / P!`. The products of two
-    paths cost `P^2`, so the subcarriers themselves are the nodes once that exceeds their number.
+    With `P` nodes, the error of `exp(j x e)` for `|e| <= 1` is about `2 (x / 2)^P / P!`. An inner
+    product of two paths costs `P^2` operations. Once that exceeds the number of subcarriers, the
+    subcarriers themselves are the nodes.
     """
     largest, typical = squint_phase(system)
     for count in range(1, math.isqrt(system.subcarriers) + 1):

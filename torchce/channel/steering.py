@@ -1,4 +1,4 @@
-"""Directions and array responses (Section II-A)."""
+"""Directions, spatial frequencies and steering vectors (Section II-A)."""
 
 import math
 
@@ -20,11 +20,12 @@ def vandermonde(frequency: Tensor, size: int) -> Tensor:
 
 
 def steering(direction: Tensor, array: tuple[int, int]) -> Tensor:
-    """Unit-modulus responses of a planar array, whose horizontal index runs fastest.
+    """The steering vectors of a planar array. The horizontal index runs fastest.
 
     Shape:
-        direction: `[..., L, 2]`, the phase steps between antennas along each axis. At half a
-            wavelength they are `(mu, nu)`. The output is `[..., antennas, L]`.
+        direction: `[..., L, 2]`, the horizontal and vertical spatial frequencies. At a spacing of
+            half a wavelength they are `(mu, nu)`. The output is `[..., antennas, L]`, with entries
+            of unit modulus.
     """
     horizontal = vandermonde(direction[..., 0], array[0])
     vertical = vandermonde(direction[..., 1], array[1])
@@ -32,12 +33,12 @@ def steering(direction: Tensor, array: tuple[int, int]) -> Tensor:
 
 
 def array_response(direction: Tensor, end: End) -> Tensor:
-    """`steering` for the array of `end`, at its spacing, towards `(mu, nu)`."""
+    """The steering vectors towards `(mu, nu)` of the array of `end`, at its own spacing."""
     return steering(direction_to_steps(direction, end), end.array)
 
 
 def direction_to_steps(direction: Tensor, end: End) -> Tensor:
-    """The phase steps between antennas, `2 spacing (mu, nu)`; both are `[..., 2]`."""
+    """The spatial frequencies `2 spacing (mu, nu)` of a direction. Both are `[..., 2]`."""
     return direction if end.stretch == (1, 1) else direction * direction.new_tensor(end.stretch)
 
 
@@ -48,7 +49,7 @@ def steps_to_direction(steps: Tensor, end: End) -> Tensor:
 
 
 def as_seen(direction: Tensor, end: End) -> Tensor:
-    """`(mu, nu)` with 0 along an axis of one antenna, which sees no direction."""
+    """`(mu, nu)` with 0 along an axis of one antenna, which cannot measure a direction."""
     return on_both_axes(direction[..., end.axes], end.axes)
 
 
@@ -60,7 +61,7 @@ def on_both_axes(values: Tensor, axes: list[int]) -> Tensor:
 
 
 def grid_sizes(array: tuple[int, int], oversampling: int) -> tuple[int, int]:
-    """The points along each axis of a grid of phase steps; an axis of one antenna has just 0."""
+    """The size of an oversampled grid of spatial frequencies. An axis of one antenna has size 1."""
     across, up = (oversampling * size if size > 1 else 1 for size in array)
     return across, up
 
@@ -72,7 +73,7 @@ def angles_to_direction(angles: Tensor) -> Tensor:
 
 
 def direction_to_angles(direction: Tensor) -> Tensor:
-    """The inverse of `angles_to_direction`. A point outside the visible disc goes to its rim."""
+    """The inverse of `angles_to_direction`. Points outside the visible region go to its edge."""
     y, z = (direction / math.pi).unbind(-1)
     # The floor keeps the gradients of the roots finite on the rim.
     x = (1 - y.square() - z.square()).clamp_min(torch.finfo(y.dtype).eps ** 2).sqrt()

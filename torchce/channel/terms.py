@@ -4,9 +4,10 @@ A path of unit gain is `exp(j phase)`, and its phase is a sum of terms:
 
     phase[u, b, k, t] = (f_k / f_c) (ud[u] + bs[b]) + band[k] + time[t]
 
-Each term is a function of a few real parameters, and knows its derivatives by them. The factor
-`f_k / f_c` is the beam squint, and is 1 without it. Positions count from the centre of an array, a
-band or a training, which keeps the parameters apart from the phase of the path's gain.
+Each term is a function of a few real parameters, and provides its derivatives. The factor
+`f_k / f_c` is the beam squint, and is 1 without squint. Positions are measured from the centre of
+the array, the band or the pilot transmission. This decouples the parameters from the phase of the
+path's gain.
 """
 
 import math
@@ -23,8 +24,9 @@ class LinearPhase:
     """`phase = parameters . positions`: a plane wave, a delay or a Doppler shift.
 
     Attributes:
-        positions: Those of the antennas, subcarriers or symbols along each axis, `[n, size]`.
-        resolution: The change of each parameter that turns the phase by one cycle from end to end.
+        positions: The positions of the antennas, subcarriers or symbols along each axis,
+            `[n, size]`.
+        resolution: For each parameter, the change that adds one cycle of phase over the aperture.
     """
 
     positions: Tensor
@@ -38,7 +40,7 @@ class LinearPhase:
         return sum(parts[1:], parts[0])
 
     def derivatives(self, parameters: Tensor) -> list[Tensor]:
-        """Those of the phase by each parameter. They broadcast to `[..., size]`."""
+        """The derivatives of the phase by each parameter. They broadcast to `[..., size]`."""
         return list(self.positions)
 
 
@@ -53,7 +55,8 @@ class SphericalWave:
     Attributes:
         plane: The plane wave, whose phase is `2 pi p . u`.
         radius_squared: `|p|^2` of each antenna.
-        resolution: As that of the plane wave. The curvature's turns the corners by one cycle.
+        resolution: Those of the plane wave, and then the change of curvature that adds one cycle of
+            phase at the array's corners.
     """
 
     plane: LinearPhase
@@ -65,7 +68,7 @@ class SphericalWave:
         return -2 * math.pi * self._distances(parameters)[0]
 
     def derivatives(self, parameters: Tensor) -> list[Tensor]:
-        """Those of the phase by each parameter, `[..., antennas]`."""
+        """The derivatives of the phase by each parameter, `[..., antennas]`."""
         excess, ratio = self._distances(parameters)
         by_curvature = math.pi * (excess.square() - self.radius_squared)
         return [each / ratio for each in (*self.plane.positions, by_curvature)]
@@ -94,7 +97,7 @@ def plane_wave(array: tuple[int, int], like: Tensor) -> LinearPhase:
 
 
 def wavefront(end: End, spherical: bool, like: Tensor) -> Term:
-    """The term of one array. A single antenna sees neither a direction nor a range."""
+    """The term of one array. A single antenna can measure neither a direction nor a range."""
     plane = plane_wave(end.array, like)
     if not spherical or not end.axes:
         return plane
@@ -104,7 +107,7 @@ def wavefront(end: End, spherical: bool, like: Tensor) -> Term:
 
 
 def ramp(positions: Tensor, first: float, last: float, like: Tensor) -> LinearPhase:
-    """A phase that grows along `positions`, of which those from `first` to `last` are sounded."""
+    """A phase that is linear in `positions`. The pilots lie from `first` to `last`."""
     centred = (positions - (first + last) / 2).to(like)
     return LinearPhase(centred[None], (2 * math.pi / (last - first + 1),))
 

@@ -1,4 +1,4 @@
-"""The built-in closed loops as plain values, which configs and checkpoints can hold."""
+"""The choice of the closed loop's parts, as plain values that configs and checkpoints can hold."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -57,33 +57,38 @@ def check_paths(parts: Iterable[nn.Module], name: str, count: int) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class Design:
-    """Which built-in parts make up a closed loop, and which of them learn.
+    """Selects the built-in parts of a closed loop, and which of them are trainable.
 
-    The defaults are the design of Liao et al. (IEEE Trans. Communications, 2019).
+    The defaults give the scheme of Liao et al. (IEEE Trans. Communications, 2019). `count`,
+    `subspace`, `solver`, `unitary`, `patch` and `patch_phases` apply to `receiver="esprit"` only.
 
     Attributes:
-        receiver: `"esprit"`, with Algorithm 1's combiners, or `"full_aperture"`, with random ones.
-        slots: Slots in each direction, for `"full_aperture"` only; 22 by default. ESPRIT's follow
-            from the sub-arrays.
-        count: For `"esprit"` only: the `"paper"`'s path count, or the `"centred"` one, which
-            removes the phase slope of half the delay spread before it averages subcarriers.
-        subspace: For `"esprit"` only: `"fast"`, or the exact `"svd"`.
-        solver: For `"esprit"` only: `"tls"` or `"ls"`.
-        unitary: For `"esprit"` only: Algorithm 1's matrix, `"hadamard"` or `"dft"`; by default
-            Hadamard where that size exists.
-        pilots: `"random"` for each link, or `"orthogonal"`. By default ESPRIT has the first and
-            the full aperture the second.
-        uplink_precoder: `"multi_beam"`, or `"random"`, which ignores the feedback.
-        threshold: A multiple of the receiver's default threshold.
-        learn: The parts that have parameters, from `downlink_precoder`, `downlink_pilots`,
-            `ud_combiner`, `threshold`, `uplink_precoder`, `uplink_pilots` and `bs_combiner`. Each
-            starts as its fixed design, or as one seeded draw where that is random.
-        seed: Seeds those draws, and the full aperture's combiners.
-        patch: For `"esprit"` only: each antenna of the virtual array sums a patch of `patch` by
-            `patch` real ones, or as many as the sub-array leaves room for. 1 is Algorithm 1. Above
-            that, a combiner that learns has only the phases of one patch, and stays shift
-            invariant.
-        patch_phases: `"equal"`, which points each patch at the boresight, or `"random"`.
+        receiver: `"esprit"`, with the antenna-selecting combiners of the paper's Algorithm 1, or
+            `"full_aperture"`, with random combiners on all antennas.
+        slots: The number of slots in each direction, for `"full_aperture"` only. The default is 22.
+            With ESPRIT it follows from the size of the sub-arrays.
+        count: The model-order estimator: `"paper"`, or `"centred"`, which removes the phase slope
+            of half the delay spread before it averages subcarriers.
+        subspace: How the signal subspace is found: by the `"fast"` iteration, or the exact `"svd"`.
+        solver: How the shift-invariance equations are solved: by total least squares, `"tls"`, or
+            by least squares, `"ls"`.
+        unitary: The unitary matrix of Algorithm 1, `"hadamard"` or `"dft"`. The default is Hadamard
+            if a matrix of that size exists.
+        pilots: `"random"`, which are drawn for each link, or `"orthogonal"`. The default is random
+            with ESPRIT, and orthogonal with the full aperture.
+        uplink_precoder: `"multi_beam"`, which steers along the fed-back directions, or `"random"`,
+            which ignores them.
+        threshold: A factor on the receiver's default detection threshold.
+        learn: The trainable parts: any of `downlink_precoder`, `downlink_pilots`, `ud_combiner`,
+            `threshold`, `uplink_precoder`, `uplink_pilots` and `bs_combiner`. Each starts from its
+            fixed design. A part that is otherwise random starts from one random draw.
+        seed: The seed of those draws, and of the full aperture's combiners.
+        patch: Each element of the virtual array is the sum of `patch` by `patch` antennas, or of
+            fewer if the array has no room for that. 1 gives Algorithm 1. With a larger patch, a
+            trainable combiner learns one set of phases that all patches share, so the virtual array
+            stays shift invariant.
+        patch_phases: The initial phases within a patch: `"equal"`, which points it at the
+            boresight, or `"random"`.
 
     Examples:
         >>> import torchce
@@ -172,7 +177,7 @@ class Design:
         return self.receiver == "esprit"
 
     def _fitted(self, system: System, own: dict[str, nn.Module]) -> System:
-        """A `max_paths` that has its default becomes what ESPRIT can identify on this link."""
+        """The system with a default `max_paths` lowered to what ESPRIT can identify on it."""
         if not self._esprit or "ud_receiver" in own or system.max_paths != System.max_paths:
             return system
         ends = [downlink_problem] if "bs_receiver" in own else [downlink_problem, uplink_problem]

@@ -1,4 +1,4 @@
-"""A receiver behind a combiner whose outputs come in another order than it reads them."""
+"""An adapter for a combiner whose outputs are not in the order that the receiver expects."""
 
 from collections.abc import Sequence
 
@@ -9,11 +9,11 @@ from torchce.receivers.grouping import Count
 
 
 class Reordered(nn.Module):
-    """Hands `receiver` the chosen outputs in order, each as a slot of one stream.
+    """Passes the chosen outputs to `receiver` in order, each as a slot with one stream.
 
     Args:
-        receiver: What reads them.
-        outputs: Places among the combiner's `slots * streams` outputs.
+        receiver: The receiver to call.
+        outputs: Indices into the combiner's `slots * streams` outputs.
     """
 
     def __init__(self, receiver: nn.Module, outputs: Sequence[int]) -> None:

@@ -1,4 +1,4 @@
-"""Batched decompositions on `torch.linalg`, whose gradients stay finite when values tie."""
+"""Batched matrix decompositions whose gradients stay finite at repeated eigenvalues."""
 
 from torchce.linalg.eigenvalues import eigvals
 from torchce.linalg.simultaneous import simultaneous_schur

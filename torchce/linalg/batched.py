@@ -1,8 +1,9 @@
 """Keeps a GPU from decomposing a batch one matrix at a time.
 
 PyTorch has batched CUDA kernels for Cholesky and LU factors, triangular solves, and `eigh` up to
-size 32. For `eig`, `qr` and a larger `eigh` or `svd` it loops over the matrices, with launches for
-each. Such a batch of small matrices is better copied to the host and back.
+size 32. For `eig`, `qr`, and a larger `eigh` or `svd`, it loops over the matrices and launches
+kernels for each. So such a batch of small matrices is copied to the CPU, decomposed there, and
+copied back.
 """
 
 from collections.abc import Callable, Iterable

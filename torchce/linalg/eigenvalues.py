@@ -1,4 +1,4 @@
-"""Eigenvalues of general matrices, with a gradient that survives defective ones."""
+"""Eigenvalues of general matrices, with a gradient that stays finite for defective matrices."""
 
 import torch
 from torch import Tensor
@@ -10,9 +10,10 @@ from torchce.linalg.regularised import check_square, identity_like, in_double, l
 
 
 def eigvals(a: Tensor) -> Tensor:
-    """The complex eigenvalues of `[..., n, n]` as `[..., n]`, by falling real part.
+    """The complex eigenvalues `[..., n]` of `[..., n, n]`, in order of decreasing real part.
 
-    Where the eigenvectors are dependent the true gradient is unbounded, and this one is damped.
+    If the eigenvectors are linearly dependent, the true gradient is unbounded. This function
+    regularises it.
 
     Examples:
         >>> import torch, torchce
@@ -34,7 +35,7 @@ def sorted_eig(a: Tensor) -> tuple[Tensor, Tensor]:
         shift = 2 * torch.linalg.matrix_norm(a)[..., None]
         values, vectors = torch.linalg.eig(a + shift[..., None] * identity_like(a))
         values = values - shift
-    # The slight tilt separates a conjugate pair, whose real parts tie.
+    # The small imaginary term orders a conjugate pair, whose real parts are equal.
     order = (values.real + 1e-6 * values.imag).argsort(dim=-1, descending=True, stable=True)
     return values.gather(-1, order), vectors.take_along_dim(order[..., None, :], -1)
 

@@ -1,4 +1,4 @@
-"""Keeps autocast away from work that needs every digit."""
+"""Turns autocast off for computations that need their full precision."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -8,7 +8,7 @@ import torch
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """A block or, as a decorator, a function in which products keep the precision of their input.
+    """A context manager or decorator within which products keep the precision of their input.
 
     Autocast leaves complex tensors alone, but rounds products of real ones to two or three digits.
     """

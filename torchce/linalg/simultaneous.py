@@ -21,14 +21,14 @@ from torchce.linalg.regularised import (
 def simultaneous_schur(a: Tensor, steps: int = 8) -> tuple[Tensor, Tensor]:
     """`(T, Z)` with one orthogonal `Z` that makes every `T_r = Z^T a_r Z` nearly upper triangular.
 
-    `Z` minimises the energy under the diagonals, so the diagonals hold paired eigenvalues. It
-    starts from the eigenvectors of one mixture of the matrices and takes `steps` damped
-    Gauss-Newton steps on all rotation angles at once, where Haardt and Nossek (IEEE Trans. Signal
-    Processing, 1998) sweep over them one by one. The gradient is that of the minimum, by implicit
-    differentiation.
+    `Z` minimises the energy below the diagonals, so the diagonals hold the eigenvalues of all
+    matrices in a matching order. This is the decomposition of Haardt and Nossek (IEEE Trans. Signal
+    Processing, 1998). They optimise one rotation angle at a time. We start from the eigenvectors of
+    a linear combination of the matrices, and take `steps` damped Gauss-Newton steps on all angles
+    at once. The gradient is that of the minimum, by implicit differentiation.
 
     Shape:
-        a: Real `[..., R, n, n]`. `T` is alike and `Z` is `[..., n, n]`.
+        a: Real `[..., R, n, n]`. `T` has the same shape, and `Z` is `[..., n, n]`.
 
     Examples:
         >>> import torch, torchce

@@ -1,4 +1,4 @@
-"""Dominant subspaces, with gradients that survive tied values."""
+"""Dominant subspaces, with gradients that stay finite at repeated eigenvalues."""
 
 from functools import partial
 
@@ -15,12 +15,14 @@ from torchce.linalg.regularised import check_matrix, check_square, soft_reciproc
 def signal_subspace(matrix: Tensor, rank: int, *, check_finite: bool = True) -> Tensor:
     """The `rank` leading left singular vectors: `[..., m, n]` gives `[..., m, rank]`.
 
-    The gradient holds for any loss that does not depend on a vector's phase. Ties among the
-    dropped values never enter it, and any other tie contributes zero instead of NaN. Two kept
-    values tie if they share half their digits, so a loss that depends only on the span has the
-    right gradient however close they are.
+    The gradient is valid for any loss that does not depend on the phases of the vectors. Repeated
+    values among the discarded singular values do not affect it. Any other pair of equal values
+    contributes zero instead of NaN. Two kept values count as equal if they agree in half their
+    digits. So a loss that depends only on the subspace has the correct gradient, however close the
+    kept values are.
 
-    `check_finite=False` saves a wait for the device, where the caller has refused NaN already.
+    If you have already checked the input for NaN, `check_finite=False` saves a synchronisation with
+    the device.
 
     Examples:
         >>> import torch, torchce
@@ -54,11 +56,11 @@ def dominant_eigenvectors(hermitian: Tensor, rank: int, *, check_finite: bool = 
 
 
 def _rotation(values: Tensor, vectors: Tensor, grad: Tensor) -> Tensor:
-    """`(u_i^H grad_j) / (value_j - value_i)`: how much kept vector `j` should turn towards `i`."""
+    """`(u_i^H grad_j) / (value_j - value_i)`: the gradient of rotating vector `j` towards `i`."""
     rank = grad.shape[-1]
     gaps = values[..., None, :rank] - values[..., :, None]
-    # For a loss of the span, the turns of two kept vectors towards each other cancel. Across a
-    # narrow gap both are huge, and what rounding leaves of them would swamp the gradient.
+    # If the loss depends only on the subspace, the terms of two kept vectors cancel. Across a
+    # narrow gap both are huge, and their rounding error would swamp the gradient.
     kept = torch.arange(values.shape[-1], device=values.device)[:, None] < rank
     narrow = gaps.abs() < torch.finfo(values.dtype).eps ** 0.5 * values[..., :, None].abs()
     weight = soft_reciprocal(gaps, _resolution(values)).masked_fill(kept & narrow, 0)
@@ -66,7 +68,7 @@ def _rotation(values: Tensor, vectors: Tensor, grad: Tensor) -> Tensor:
 
 
 def _resolution(values: Tensor) -> Tensor:
-    """Gaps under this are rounding."""
+    """The smallest gap between two values that is more than a rounding error."""
     return 8 * torch.finfo(values.dtype).eps * values.abs().amax(-1)[..., None, None]
 
 

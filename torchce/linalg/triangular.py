@@ -13,15 +13,15 @@ from torchce.linalg.regularised import check_square, identity_like, in_double
 def schur(a: Tensor, output: str = "real") -> tuple[Tensor, Tensor]:
     """`(T, Z)` with `a = Z T Z^H`, `Z` unitary and `T` upper triangular, as in SciPy.
 
-    A real `a` gives a real `T`, with a 2 x 2 block of equal diagonal entries for each complex
-    pair, unless `output="complex"`. Eigenvalues come by falling real part, and the largest entry
-    of each column of `Z` is positive, so both factors are differentiable functions of `a`.
-    Tied eigenvalues contribute zero to the gradient.
+    A real `a` gives a real `T`, unless `output="complex"`. Each pair of complex eigenvalues is then
+    a 2 x 2 block with equal diagonal entries. The eigenvalues are in order of decreasing real part,
+    and the largest entry of each column of `Z` is positive. This makes both factors differentiable
+    functions of `a`. Repeated eigenvalues contribute zero to the gradient.
 
-    It is meant for small matrices: the work grows as `n^4`, and that of the gradient as `n^6`.
+    It is meant for small matrices. The cost grows as `n^4`, and that of the gradient as `n^6`.
 
     Shape:
-        a: `[..., n, n]`. `T` and `Z` are alike.
+        a: `[..., n, n]`. `T` and `Z` have the same shape.
 
     Examples:
         >>> import torch, torchce

@@ -20,10 +20,12 @@ class Cost:
     """The cost of estimating one link, by the paper's formulas for a plain implementation.
 
     Attributes:
-        steps: Operations of each row of Table I or II, with every hidden constant taken as 1.
-        overhead: Training symbols.
-        feedback_bits: What the UD sends so that the BS knows the channel; infinite if unquantised.
-        storage: Real numbers in the largest matrix that a receiver holds.
+        steps: The operations of each row of Table I or II, with the constants of `O(...)` taken as
+            1.
+        overhead: The number of pilot symbols.
+        feedback_bits: The bits that the UD feeds back so that the BS has the CSI. They are infinite
+            without quantisation.
+        storage: The number of real entries in the largest matrix that a receiver holds.
     """
 
     steps: dict[str, float]
@@ -40,11 +42,12 @@ class Cost:
 def closed_loop_cost(system: System, num_paths: int) -> Cost:
     """The closed loop's cost, by Table I of Liao et al. (IEEE Trans. Communications, 2019).
 
-    The feedback is two angles a path; the storage is the larger smoothed matrix. A line array has
-    one angle, and only the pilot subcarriers are processed.
+    The feedback is two angles for each path, or one angle if the UD has a linear array. The storage
+    is the larger of the two spatially smoothed matrices. Only the pilot subcarriers are processed.
 
     Returns:
-        The `operations` and their `steps`, the `overhead`, the `feedback_bits` and the `storage`.
+        A record of the total `operations`, the operations of each of the `steps`, the pilot
+        `overhead`, the `feedback_bits`, and the `storage` in real numbers.
 
     Examples:
         >>> import torchce
@@ -81,13 +84,14 @@ def closed_loop_cost(system: System, num_paths: int) -> Cost:
 
 
 def omp_cost(system: System, num_paths: int, oversampling: int = 2) -> Cost:
-    """Table II for OMP, with `num_paths` iterations on each subcarrier, which is a lower bound.
+    """The cost of OMP by the paper's Table II, with `num_paths` iterations on each subcarrier.
 
-    The feedback is a grid index and a complex gain for each atom of each subcarrier. The storage
-    is one measurement matrix a subcarrier, as the table counts them.
+    This is a lower bound, because an off-grid path needs several atoms. The feedback is a grid
+    index and a complex gain for each atom of each subcarrier. As in the paper, the storage is one
+    measurement matrix for each subcarrier.
 
     Returns:
-        The `operations` and their `steps`, the `overhead`, the `feedback_bits` and the `storage`.
+        The same record as `closed_loop_cost`.
 
     Examples:
         >>> import torchce
@@ -113,13 +117,14 @@ def omp_cost(system: System, num_paths: int, oversampling: int = 2) -> Cost:
 
 
 def swomp_cost(system: System, num_paths: int, oversampling: int = 2) -> Cost:
-    """Table II for SW-OMP, with `num_paths` iterations, which is a lower bound.
+    """The cost of SW-OMP by the paper's Table II, with `num_paths` iterations.
 
-    The feedback is a grid index for each atom and its complex gain on each subcarrier. The storage
-    is the measurement matrix.
+    This is a lower bound, because an off-grid path needs several atoms. The feedback is a grid
+    index for each atom, and its complex gain on each subcarrier. The storage is the measurement
+    matrix.
 
     Returns:
-        The `operations` and their `steps`, the `overhead`, the `feedback_bits` and the `storage`.
+        The same record as `closed_loop_cost`.
 
     Examples:
         >>> import torchce
@@ -147,11 +152,12 @@ def swomp_cost(system: System, num_paths: int, oversampling: int = 2) -> Cost:
 def received_snr(
     channel: Channel, sounding: Sounding, system: System, snr_db: float | Tensor
 ) -> Tensor:
-    """Signal energy over mean noise energy at the combiner's outputs on the pilots: `[B]`, linear.
+    """The SNR after combining, over all pilot subcarriers and slots: `[B]`, not in decibels.
 
         sum_{k, m} |W[m]^H H[k] X[m]|_F^2  /  E sum_{k, m} |W[m]^H N[k, m]|_F^2
 
-    `sounding` is one of an estimate's `.soundings`. A link with no signal scores 0.
+    Here `X[m]` is the pilot matrix of slot `m`, `W[m]` its combiner and `N` the noise. `sounding`
+    is one of an estimate's `.soundings`. The result is 0 for a link with no signal.
 
     Examples:
         >>> import torch, torchce
@@ -193,7 +199,7 @@ def _esprit(rows: int, columns: int, paths: int, dimensions: int) -> float:
 
 
 def _sizes(system: System, oversampling: int) -> tuple[int, int, int]:
-    """Samples a subcarrier, antenna pairs and atoms."""
+    """The numbers of samples on each subcarrier, of antenna pairs and of atoms."""
     antennas = system.bs.antennas * system.ud.antennas
     atoms = count_atoms(system, check_integer("oversampling", oversampling))
     return system.overhead * system.bs_rf_chains, antennas, atoms

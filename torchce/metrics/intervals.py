@@ -14,7 +14,7 @@ _MOST_VALUES = 2048
 
 
 class Interval(NamedTuple):
-    """An estimate and its 95% confidence interval. Bounds that the trials cannot give are NaN."""
+    """An estimate and its 95% confidence interval. The limits are NaN with too few trials."""
 
     value: float
     low: float
@@ -26,10 +26,10 @@ class Interval(NamedTuple):
 
 
 def mean_interval(values: Tensor, groups: Tensor | None = None) -> Interval:
-    """The mean, with a seeded percentile bootstrap widened by Student's factor.
+    """The mean, with the interval of a seeded percentile bootstrap that is widened by Student's t.
 
-    A few failures dominate a mean NMSE, so the interval is lopsided. It cannot allow for failures
-    too rare to have been drawn.
+    A few failed trials dominate a mean NMSE, so the interval is asymmetric. It cannot account for
+    failures that are too rare to have occurred in these trials.
 
     Args:
         values: One for each trial, `[N]`.
@@ -52,9 +52,10 @@ def mean_interval(values: Tensor, groups: Tensor | None = None) -> Interval:
 
 
 def median_interval(values: Tensor, groups: Tensor | None = None) -> Interval:
-    """The median, between the order statistics that hold it for any distribution.
+    """The median, with a distribution-free interval between two order statistics.
 
-    That takes six trials. With `groups`, as in `mean_interval`, each counts as one trial.
+    The interval needs at least six trials. With `groups`, as in `mean_interval`, each group counts
+    as one trial.
     """
     values, _, count = _prepare(values, groups)
     ordered, size = values.sort().values, len(values)

@@ -13,9 +13,9 @@ from torchce.checks import check_boolean, check_number
 from torchce.linalg.regularised import energy
 from torchce.system import System, check_system
 
-# A dense channel is scored so many entries of a link at a time, which stay in the cache.
+# A dense channel is scored in pieces of this many entries for each link, which fit in the cache.
 _BAND_ENTRIES = 2**15
-# Writing and reading an entry of a large matrix costs about so many products within a matmul.
+# Writing and reading an entry of a large matrix costs about this many products within a matmul.
 _PASS_OVER_MEMORY = 100
 
 
@@ -27,21 +27,25 @@ def nmse(
     time: float = 0.0,
     common_phase: bool = False,
 ) -> Tensor:
-    """`sum_k |H_hat[k] - H[k]|_F^2 / sum_k |H[k]|_F^2` for each link: `[B]`, linear.
+    """The normalised mean square error of each link: `[B]`, not in decibels.
 
-    It is differentiable. Factored channels stay so, unless their dense form is cheaper. An estimate
-    that covers only some subcarriers is scored on those. A subcarrier that is not among
-    `system.pilot_subcarriers`, and on which the channel is null, is left out. A link with no path
-    scores 0 if its estimate is empty too, and 1 otherwise.
+        sum_k |H_hat[k] - H[k]|_F^2 / sum_k |H[k]|_F^2
+
+    It is differentiable. For `Paths`, the channel matrices are formed only if that is the cheaper
+    way. An estimate that covers only some subcarriers is scored on those. A subcarrier is skipped
+    if it has no pilot and the true channel is zero there. If the true channel is zero everywhere,
+    the result is 0 for an estimate of zero, and 1 for any other.
 
     Args:
-        estimate: `H_hat`, as any kind of channel.
-        channel: The true `H`.
+        estimate: The estimated channel `H_hat`, such as an estimate's `.channel`. It may be `Paths`
+            or a dense channel.
+        channel: The true channel `H`, in either form.
         system: The link.
-        time: Both are taken so many seconds after the first training symbol. One that has no
-            Doppler shifts is held still.
-        common_phase: Whether each link's estimate is first turned by the one phase that fits best,
-            as the pilots within the data would turn it when oscillators drift.
+        time: When the two are compared, in seconds after the first pilot symbol. A channel without
+            Doppler shifts is treated as constant.
+        common_phase: Whether to rotate each link's estimate by the one phase that fits best. Use it
+            with a carrier offset or phase noise, whose common phase the pilots within the data
+            would remove.
 
     Examples:
         >>> import torchce

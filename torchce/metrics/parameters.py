@@ -20,16 +20,16 @@ from torchce.system import End, System, check_system
 
 @dataclass(frozen=True)
 class ParameterErrors:
-    """Estimated minus true, for each true path; zeros where `matched` is false.
+    """The estimated minus the true parameters of each true path. They are 0 if it is unmatched.
 
     Attributes:
-        matched: Whether the path exists and an estimated one was left for it, `[B, L]`.
-        count: Of the number of paths, `[B]`.
-        gain: Complex, `[B, L]`.
-        delay: In seconds, `[B, L]`.
-        ud: Of `(mu, nu)` at the UD, `[B, L, 2]`.
-        bs: Of `(mu, nu)` at the BS, `[B, L, 2]`.
-        ud_angles: Of (azimuth, elevation) at the UD in radians, `[B, L, 2]`.
+        matched: Whether the true path exists and was matched to an estimated one, `[B, L]`.
+        count: The error of the number of paths, `[B]`.
+        gain: The error of the complex gain, `[B, L]`.
+        delay: The error of the delay in seconds, `[B, L]`.
+        ud: The error of `(mu, nu)` at the UD, `[B, L, 2]`.
+        bs: The same at the BS.
+        ud_angles: The error of (azimuth, elevation) at the UD in radians, `[B, L, 2]`.
         bs_angles: The same at the BS.
     """
 
@@ -44,18 +44,20 @@ class ParameterErrors:
 
 
 def parameter_errors(estimate: Paths, paths: Paths, system: System) -> ParameterErrors:
-    """Matches estimated paths to true ones, the closest pair first, and subtracts.
+    """Matches estimated paths to true ones, and returns the errors of their parameters.
 
-    Distance counts resolution cells over both directions and the delay. Directions and delays are
-    compared modulo their periods, so an alias of a widely spaced array is no error. An axis of one
-    antenna has no error either, nor has the delay on one subcarrier. The angle of a line array is
-    the one from its broadside. Ranges and Doppler shifts are not compared, and gains are those at
-    time 0. The errors are differentiable.
+    The closest pair is matched first. The distance covers both directions and the delay, each in
+    units of its resolution. Spatial frequencies and delays are compared modulo their periods, so a
+    grating lobe of a widely spaced array does not count as an error.
+
+    The error is 0 along an axis of one antenna, and for the delay of a narrowband link. The angle
+    of a linear array is measured from its broadside. Gains are compared at time 0. Ranges and
+    Doppler shifts are not compared. The errors are differentiable.
 
     Returns:
-        Estimated minus true, for each true path: `gain`, `delay`, `ud`, `bs`, `ud_angles` and
-        `bs_angles`. `matched` says which paths have an estimate, and `count` is the error of their
-        number.
+        A record with the estimated minus the true `gain`, `delay`, `ud`, `bs`, `ud_angles` and
+        `bs_angles` of each true path. `matched` says which true paths have an estimate, and `count`
+        is the error of the number of paths.
 
     Examples:
         >>> import torch, torchce
@@ -77,7 +79,7 @@ def parameter_errors(estimate: Paths, paths: Paths, system: System) -> Parameter
         raise ValueError(
             f"estimate has {len(estimate)} links but paths has {len(paths)}; they must match"
         )
-    # A masked spare gives unmatched paths something to point at, even in an empty estimate.
+    # An extra masked path gives unmatched paths a valid index, even if the estimate is empty.
     found, true = estimate.cleared(), paths.cleared()
     gain, delay, mask = (pad(field, (0, 1)) for field in (found.gain, found.delay, found.mask))
     found = Paths(gain, delay, pad(found.ud, (0, 0, 0, 1)), pad(found.bs, (0, 0, 0, 1)), mask)
@@ -102,7 +104,7 @@ def parameter_errors(estimate: Paths, paths: Paths, system: System) -> Parameter
 
 
 def _phases(paths: Paths, system: System) -> Tensor:
-    """The phase steps along both axes of both arrays and between subcarriers, `[B, L, 5]`."""
+    """The four spatial frequencies and the phase change per subcarrier, `[B, L, 5]`."""
     ends = ((paths.ud, system.ud), (paths.bs, system.bs))
     ud, bs = (direction_to_steps(as_seen(direction, end), end) for direction, end in ends)
     slope = system.phase_slope if system.subcarriers > 1 else 0.0
@@ -110,7 +112,7 @@ def _phases(paths: Paths, system: System) -> Tensor:
 
 
 def _angle_error(found: Tensor, true: Tensor, end: End) -> Tensor:
-    """Of (azimuth, elevation). Where the spacing aliases, the alias nearest the truth counts."""
+    """The error of (azimuth, elevation). With grating lobes, the one nearest the truth counts."""
     nearest = true + steps_to_direction(wrap(direction_to_steps(found - true, end)), end)
     found = nearest.where(found.new_tensor(end.stretch) > 1, found)
     return direction_to_angles(as_seen(found, end)) - direction_to_angles(as_seen(true, end))

@@ -1,1 +1,1 @@
-"""Samples in, parameters out. A receiver never sees the channel, so it also runs on recordings."""
+"""Algorithms that estimate parameters from received samples, whether simulated or recorded."""

@@ -11,12 +11,13 @@ from torchce.radio.sounding import whitener
 
 @dataclass(frozen=True)
 class Observation:
-    """All that a receiver knows of one round: `Y[k, m] = W[m]^H (signal + noise)`, and `W`.
+    """What a receiver knows of one round: the samples `Y[k, m] = W[m]^H (signal + noise)` and `W`.
 
     Attributes:
-        samples: Descrambled, `[B, K, slots, streams, symbols]`, with zeros off the pilots.
-        combiner: `W`, `[slots, antennas, streams]`.
-        noise_power: At each antenna, `[B]`.
+        samples: The received samples after descrambling, `[B, K, slots, streams, symbols]`. They
+            are zero on subcarriers without pilots.
+        combiner: The combiner `W` of each slot, `[slots, antennas, streams]`.
+        noise_power: The noise variance at each antenna, `[B]`.
 
     Examples:
         >>> import torch, torchce
@@ -42,11 +43,11 @@ class Observation:
         return self.samples.permute(0, 2, 3, 4, 1).flatten(1, 2)
 
     def whitened(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
-        """Makes the noise white in `outputs [B, slots * streams, ...]`.
+        """Whitens the noise in `outputs [B, slots * streams, ...]`.
 
         Returns:
-            The new outputs, and the matrix `[slots * streams, antennas]` that gives them from the
-            antennas' signals.
+            The whitened outputs, and the matrix `[slots * streams, antennas]` that maps the
+            antennas' signals to them.
         """
         whiten = whitener(self.combiner)
         white = whiten @ outputs.unflatten(1, whiten.shape[:2]).flatten(3)
@@ -55,15 +56,18 @@ class Observation:
 
 @dataclass(frozen=True)
 class Arrivals:
-    """The paths that one end found, before pairing. Each link's paths come first, then zeros.
+    """The paths that the UD or the BS estimated, before the two sets are paired.
+
+    Each link's paths come first along the axis `L`, and are followed by zeros.
 
     Attributes:
-        directions: `(mu, nu)` as in `Paths`, `[B, L, 2]`.
-        mask: Which entries are paths, `[B, L]`.
-        delay: In seconds, `[B, L]`, from a receiver that estimates it.
-        evidence: From a receiver that counted: the log of each candidate's statistic over the
-            threshold, `[B, L]`. It is positive for the paths and carries the threshold's gradient.
-        count_logits: Where a network chose the count: its logits for 0, 1, 2, ... paths.
+        directions: The directions `(mu, nu)` as in `Paths`, `[B, L, 2]`.
+        mask: Boolean `[B, L]`, true for the entries that are paths.
+        delay: The delays in seconds, `[B, L]`, if the receiver estimates them.
+        evidence: The logarithm of each candidate's test statistic over the detection threshold,
+            `[B, L]`, if the receiver estimated the model order. It is positive for the detected
+            paths, and carries the threshold's gradient.
+        count_logits: The logits for 0, 1, 2, ... paths, if a network chose the model order.
     """
 
     directions: Tensor

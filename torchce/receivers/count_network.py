@@ -1,4 +1,4 @@
-"""A path count that a network chooses, and the soft count that trains the network."""
+"""A model order that a network chooses, and the gradient estimate that trains the network."""
 
 import torch
 from torch import Tensor, nn
@@ -23,14 +23,14 @@ def count_logits(network: nn.Module, observation: Observation) -> Tensor:
 
 
 def other_count(logits: Tensor, count: Tensor, draw: Draw) -> tuple[Tensor, Tensor]:
-    """Draws a count `c` other than the chosen `a`, and gives the term that carries its gradient.
+    """Draws a model order `c` other than the chosen `a`, with the term that carries its gradient.
 
     With `p = softmax(logits)`, the gradient of the expected metric `sum_c p[c] m[c]` is
 
         (1 - p[a]) E[(m[c] - m[a]) grad log p[c]]
 
-    where `c` follows `p` without `a`. So one more pass gives it without bias, and the term is
-    `(1 - p[a]) log p[c]`.
+    where `c` is drawn from `p` with `a` excluded. So one more forward pass gives an unbiased
+    estimate of it. The term that is returned is `(1 - p[a]) log p[c]`.
     """
     log_p, chosen = logits.log_softmax(1), count[:, None]
     others = log_p.detach().scatter(1, chosen, -torch.inf)

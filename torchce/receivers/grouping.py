@@ -1,4 +1,4 @@
-"""Links with different path counts in one batch."""
+"""Batches whose links have different numbers of paths."""
 
 from collections.abc import Callable
 from numbers import Integral
@@ -36,13 +36,14 @@ def count_mask(count: Count, like: Tensor) -> Tensor:
 def by_count(step: Callable[..., Tensor], count: Count, empty: Tensor, *inputs: Tensor) -> Tensor:
     """Runs `step(n, *inputs)` once for all links that have `n` paths, for each `n` above 0.
 
-    No link pays for, or is affected by, another link's count. Tensor counts cost one wait for the
-    device.
+    A link's cost and result thus do not depend on the model orders of the other links. If `count`
+    is a tensor, this synchronises with the device once.
 
     Args:
         step: Returns `[links, n, ...]`.
-        count: The paths of each link.
-        empty: `[B, L, ...]`, with what stands for "no path" in the result, and its dtype.
+        count: The number of paths of each link.
+        empty: The result for links with no path, `[B, L, ...]`. It also pads the other links, and
+            sets the dtype.
         inputs: Tensors whose first axis is the batch.
     """
 

@@ -1,4 +1,4 @@
-"""Samples on subcarriers that carry no pilot, from the pilots nearest to them."""
+"""Interpolation of the samples from the nearest pilots to subcarriers without pilots."""
 
 import torch
 from torch import Tensor
@@ -12,16 +12,17 @@ _NEIGHBOURS = 32
 class Interpolation:
     """The Wiener filter for delays that are uniform over the cyclic prefix.
 
-    With `w` the prefix's share of a symbol, subcarriers `d` apart have the correlation
-    `r(d) = sinc(w d) exp(-j pi w d)`, and a target's weights are `r^T (R + noise I)^-1`.
+    Let `w` be the prefix's length as a fraction of the symbol. Subcarriers that are `d` apart then
+    have the correlation `r(d) = sinc(w d) exp(-j pi w d)`. The weights for one target subcarrier
+    are `r^T (R + noise I)^-1`.
 
     Args:
         system: The link.
         targets: The subcarriers to fill in, `[T]`, on the CPU.
-        noise: The power of the noise over that of the signal, which the filter is made for.
+        noise: The ratio of noise power to signal power for which the filter is designed.
 
     Attributes:
-        error: Each target's mean square error at that noise, over the signal's power, `[T]`.
+        error: Each target's mean square error at that ratio, relative to the signal power, `[T]`.
     """
 
     def __init__(self, system: System, targets: Tensor, noise: float) -> None:

@@ -1,4 +1,4 @@
-"""Maximum-likelihood pairing of the two ends' estimates, and the path gains (Section V)."""
+"""Maximum-likelihood pairing of the UD's and the BS's estimates, and the gains (Section V)."""
 
 from typing import NamedTuple, Self
 
@@ -19,9 +19,10 @@ class _NormalEquations(NamedTuple):
     """The parts from which the normal equations of every pairing follow.
 
     Attributes:
-        bs_gram: Of the responses of the BS's paths over outputs and subcarriers, `[B, L, L]`.
-        ud_gram: Of the signatures of the UD's directions over the symbols, `[B, L, L]`.
-        match: The samples matched to the BS's path `l` and the UD's direction `j`, `[B, L, L]`.
+        bs_gram: The Gram matrix of the BS's paths over outputs and subcarriers, `[B, L, L]`.
+        ud_gram: The Gram matrix of the UD's directions over the pilot symbols, `[B, L, L]`.
+        match: The correlation of the samples with the BS's path `l` and the UD's direction `j`,
+            `[B, L, L]`.
         noise_power: `[B]`.
     """
 
@@ -31,7 +32,7 @@ class _NormalEquations(NamedTuple):
     noise_power: Tensor
 
     def first(self, count: int) -> Self:
-        """Those of the first `count` paths and directions."""
+        """The equations for the first `count` paths and directions only."""
         return self._replace(
             bs_gram=self.bs_gram[:, :count, :count],
             ud_gram=self.ud_gram[:, :count, :count],
@@ -40,16 +41,17 @@ class _NormalEquations(NamedTuple):
 
 
 class Pairing(nn.Module):
-    """Gives each path that the BS found the fed-back direction that explains the uplink best.
+    """Pairs the BS's paths with the fed-back directions so as to fit the uplink samples best.
 
-    A pairing's normal equations are the entrywise product of two `L x L` Gram matrices, one for
-    what the BS found and one for the UD's directions, so the search never touches the samples.
-    The gradient flows through the chosen permutation.
+    For any pairing, the matrix of the normal equations is the entrywise product of two `L x L` Gram
+    matrices. One belongs to the BS's paths and the other to the UD's directions. So the search over
+    pairings never touches the samples. The gradient is that of the chosen permutation.
 
     Args:
         system: The link.
-        shrink: Whether the gains have a Gaussian prior, with a power taken from the samples. It
-            keeps them bounded when paths are close. Without it they are the paper's least squares.
+        shrink: Whether the gains have a Gaussian prior, whose power is estimated from the samples.
+            This keeps the gains of closely spaced paths bounded. Without it, they are the paper's
+            least-squares estimates.
     """
 
     def __init__(self, system: System, *, shrink: bool = False) -> None:
@@ -62,10 +64,10 @@ class Pairing(nn.Module):
         """The estimated channel.
 
         Args:
-            observation: The uplink's.
-            block: What the UD radiated, `[B, antennas, symbols]`.
+            observation: What the BS received in the uplink.
+            block: The pilot matrix that the UD transmitted, `[B, antennas, symbols]`.
             ud: The fed-back directions, `[B, L, 2]`.
-            bs: What the BS's receiver found.
+            bs: The directions and delays that the BS estimated.
             num_paths: How many directions each link fed back.
         """
         if bs.delay is None:
@@ -96,7 +98,7 @@ class Pairing(nn.Module):
         return Paths(gain, delay, paired, directions, count_mask(num_paths, ud))
 
     def check_paths(self, name: str, count: int) -> None:
-        """Refuses several paths where the uplink gives every direction of the UD one signature."""
+        """Refuses several paths if the uplink pilots cannot tell the UD's directions apart."""
         for setting in ("uplink_symbols", "ud_rf_chains"):
             if count > 1 and self.system.ud.antennas > 1 and getattr(self.system, setting) == 1:
                 raise ValueError(
@@ -113,7 +115,7 @@ class Pairing(nn.Module):
             gains, right = self._fit(orders, equations)
             return (right.conj() * gains).real.sum(-1)
 
-        # Undoing the overlap of the BS's paths leaves each one's signature over the symbols.
+        # Zero forcing separates the BS's paths, so each can be matched to a direction on its own.
         apart = solve(loaded(equations.bs_gram, 1e-3), equations.match).abs().square()
         bs_energy = real_diagonal(equations.bs_gram)
         ud_energy = real_diagonal(loaded(equations.ud_gram, 1e-12))
@@ -137,6 +139,6 @@ class Pairing(nn.Module):
             energy = real_diagonal(gram)
             power = right.abs().square().sum(-1) / energy.square().sum(-1).clamp_min(1e-100)
             gram = gram + (noise[:, None] / (power + 1e-100))[..., None, None] * identity_like(gram)
-        # Samples carry no more than their own precision, and nearly dependent paths magnify that.
+        # Nearly dependent paths amplify the samples' rounding errors.
         load = max(100 * torch.finfo(noise.dtype).eps ** 2, 1e-14)
         return solve(loaded(gram, load), right[..., None])[..., 0], right

@@ -12,23 +12,24 @@ from torchce.receivers.threshold import Threshold, log_ratio, threshold_factor
 from torchce.system import System
 
 COUNTS = ("paper", "centred")
-# At the paper's size the noise eigenvalues end at this multiple of the noise power. Its threshold
-# of 0.05 lies under that edge, so it over-counts; the centred count's 0.069 lies just above.
+# At the paper's size, the largest noise eigenvalue is about this multiple of the noise power. The
+# paper's threshold of 0.05 is lower, so it finds too many paths. Ours of 0.069 is just above it.
 _PAPER_EDGE = (1 + math.sqrt(64 / 48)) ** 2 / (9 * 8)
 _PAPER_THRESHOLD, _CENTRED_THRESHOLD = 0.05, 0.069
 
 
 class PathCount(nn.Module):
-    """Counts the eigenvalues that survive soft thresholding, up to `system.max_paths`.
+    """Estimates the model order as the number of covariance eigenvalues above a threshold.
 
-    Adjacent subcarriers are averaged first. On other systems than the paper's, the threshold keeps
-    its place relative to the edge of the noise eigenvalues.
+    Adjacent subcarriers are averaged first, and the result is at most `system.max_paths`. On other
+    systems than the paper's, the threshold keeps its ratio to the largest noise eigenvalue that
+    random matrix theory predicts.
 
     Args:
         system: The link.
         centred: Whether to remove the phase slope of half the delay spread before averaging.
             Without that, as in the paper, the average nulls a path at the largest delay.
-        threshold: Maps `snr_db [B]` to a multiple of the default threshold.
+        threshold: A module that maps `snr_db [B]` to a factor on the default threshold.
     """
 
     def __init__(
@@ -42,9 +43,9 @@ class PathCount(nn.Module):
         """The evidence `log(eigenvalue / threshold)` for each candidate, `[B, max_paths]`.
 
         Args:
-            outputs: Of the virtual array, `[B, antennas, symbols, K]`.
-            noise_power: At each antenna, `[B]`.
-            noise_gain: What the combiner multiplies the noise power by.
+            outputs: The samples of the virtual array, `[B, antennas, symbols, K]`.
+            noise_power: The noise variance at each antenna, `[B]`.
+            noise_gain: The factor by which the combiner multiplies that variance.
         """
         averages = self._average(outputs.detach())
         antennas, snapshots = averages.shape[1:]

@@ -14,12 +14,12 @@ _SWAP_ROUNDS = 3
 def best_permutation(score: Callable[[Tensor], Tensor], affinity: Tensor) -> Tensor:
     """The permutation `[B, L]` with the highest score.
 
-    Small sizes are searched whole. Larger ones start from an assignment by `affinity`, and then
-    take the best exchange of two entries a few times.
+    For small `L` the search is exhaustive. Otherwise it starts from a greedy assignment by
+    `affinity`, and then applies the best swap of two entries a few times.
 
     Args:
         score: Maps candidates `[B, J, L]` to `[B, J]`.
-        affinity: Roughly what it is worth to put column `j` in row `l`, `[B, L, L]`.
+        affinity: An approximate score for assigning column `j` to row `l`, `[B, L, L]`.
     """
     batch, size, _ = affinity.shape
 
@@ -36,7 +36,7 @@ def best_permutation(score: Callable[[Tensor], Tensor], affinity: Tensor) -> Ten
 
 
 def assign(affinity: Tensor) -> Tensor:
-    """A column for each row, `[B, L]`: the largest free entry first, then exchanges that gain."""
+    """Assigns a column to each row, `[B, L]`: greedily at first, and then improved by swaps."""
     batch, size, _ = affinity.shape
     index = torch.arange(size, device=affinity.device)
     order, free = index.new_zeros(batch, size), affinity

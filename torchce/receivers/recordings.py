@@ -21,7 +21,7 @@ def as_observation(
     *,
     uplink: bool,
 ) -> tuple[Observation, Draw]:
-    """The recording as one end's `Observation`, and its batch's size, precision and device."""
+    """A recording as an `Observation`, and a `Draw` with its batch size, precision and device."""
     samples = as_samples("samples", samples)
     draw = Draw(len(samples), samples.dtype, samples.device)
     matrix = combiner_matrix(combiner(), system, draw, uplink=uplink)
@@ -54,7 +54,7 @@ def as_noise_power(noise_power: float | Tensor | np.ndarray, samples: Tensor) ->
 def as_directions(
     directions: Tensor | np.ndarray, num_paths: Count | None, draw: Draw
 ) -> tuple[Tensor, Count]:
-    """Fed-back directions `[B, L, 2]` with zeros past each link's count, and that count."""
+    """Fed-back directions `[B, L, 2]`, padded with zeros, and each link's number of paths."""
     directions = as_samples("directions", directions).real.to(draw.device, draw.dtype.to_real())
     check_shape("directions", directions, batch=draw.batch, paths=None, mu_nu=2)
     width = directions.shape[1]
@@ -67,7 +67,7 @@ def as_directions(
 
 
 def as_block(block: Tensor | np.ndarray, system: System, draw: Draw) -> Tensor:
-    """What the UD radiated, for each link."""
+    """The UD's pilot matrix for each link, `[B, antennas, symbols]`."""
     axes = {"ud_antennas": system.ud.antennas, "symbols": system.uplink_symbols}
     block = for_links("block", as_samples("block", block), draw, **axes)
     check_finite(block=block)

@@ -1,4 +1,4 @@
-"""The threshold that decides how many paths there are, and the soft count that trains it."""
+"""The detection threshold that decides the model order, and the soft decision that trains it."""
 
 import math
 
@@ -10,18 +10,19 @@ from torchce.linalg.precision import full_precision
 from torchce.radio.state import Part, hold
 
 _KNOTS_DB = range(-20, 31, 10)
-# How far, in log(statistic / threshold), the soft count takes to change its mind.
+# The width of the soft decision's sigmoid, in units of log(statistic / threshold).
 _SOFTNESS = 0.3
 
 
 class Threshold(Part):
-    """A multiple of the receiver's own default threshold, as a function of the SNR.
+    """A factor on the receiver's default detection threshold, as a function of the SNR.
 
-    Its log is a common level plus offsets at every 10 dB from -20 to 30 dB, linear between them and
-    constant outside. Calling it takes `snr_db [B]` and returns the multiple `[B]`.
+    Its logarithm is a common level plus an offset at every 10 dB from -20 to 30 dB. The offsets are
+    interpolated linearly, and are constant outside that range. The module maps `snr_db [B]` to the
+    factor `[B]`.
 
     Args:
-        factor: The multiple that it starts at, at every SNR.
+        factor: The initial factor, at every SNR.
         learnable: Whether the level and the offsets are parameters.
     """
 
@@ -61,7 +62,7 @@ def log_ratio(statistic: Tensor, threshold: Tensor) -> Tensor:
 
 
 def runner_up(evidence: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
-    """The neighbouring count whose evidence is nearest the threshold, and its soft probability."""
+    """The second most likely model order, which is one more or one fewer, and its probability."""
     padded = nn.functional.pad(evidence, (1, 1), value=math.inf)
     fewer, more = padded.gather(1, torch.stack([count, count + 1], 1)).abs().unbind(1)
     other = count + torch.where(more < fewer, 1, -1)

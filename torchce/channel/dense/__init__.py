@@ -1,1 +1,1 @@
-"""Channels that come as arrays: their layouts, and checks of them."""
+"""Dense channels: conversion from other layouts, and checks for mistakes in the layout."""

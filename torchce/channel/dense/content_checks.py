@@ -1,4 +1,4 @@
-"""Signs that an array is no complex frequency response, or that its subcarriers are misread."""
+"""Checks that an array is a complex frequency response, with the expected pilots and timing."""
 
 from collections.abc import Iterator
 
@@ -11,14 +11,17 @@ from torchce.checks import abridged
 from torchce.system import System
 
 LATE = "power lies outside the cyclic prefix, as when the time of flight is left in"
-# Taps hold their power in less than this share of the axis. Rayleigh fading spreads it over half.
+# An impulse response fills less than this fraction of its axis. Rayleigh fading fills half.
 _CONCENTRATED = 0.3
-# A prefix that misses less than this share of a link's power is in its place.
+# A link's timing counts as right if the prefix misses less than this fraction of its power.
 _NEGLIGIBLE = 1e-5
 
 
 def not_a_response(dense: Tensor, system: System) -> str | None:
-    """Why `[B, K, N_UD, N_BS]`, none of whose links is null, is plainly something else."""
+    """The reason why `[B, K, N_UD, N_BS]` is not a frequency response, or `None` if it may be.
+
+    No link may be all zeros.
+    """
     few = few_antennas(dense)[:, list(system.pilots)]
     own, transformed = _spread(few), _spread(torch.fft.ifft(few, dim=1))
     if 2 * ((own < _CONCENTRATED) & (2 * own < transformed)).sum() > len(few):
@@ -37,7 +40,7 @@ def not_a_response(dense: Tensor, system: System) -> str | None:
 
 
 def subcarrier_doubts(dense: Tensor, system: System) -> Iterator[str]:
-    """Pilots that are null, and junk off the pilots."""
+    """Warnings of pilot subcarriers that are zero, and of meaningless values on the others."""
     power = few_antennas(dense).abs().square().sum(2)
     usual = power[:, list(system.pilots)].mean(1, keepdim=True)
     used = (power > ROUND_OFF**2 * usual).any(0).tolist()
@@ -54,7 +57,7 @@ def subcarrier_doubts(dense: Tensor, system: System) -> Iterator[str]:
 
 
 def timing_doubts(dense: Tensor, system: System) -> Iterator[str]:
-    """Links of which the prefix misses more than their noise, and would not in another place."""
+    """A warning if shifting a link's cyclic prefix would gain more power than its noise has."""
     _, missed, noise = dense_window(dense, system)
     if (missed > noise + _NEGLIGIBLE).any():
         yield f"some of the {LATE} or a receiver chose the timing; set time_of_flight='remove'"

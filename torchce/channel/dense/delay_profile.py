@@ -1,4 +1,4 @@
-"""Where along the delay axis a link's power lies, and where its cyclic prefix should start."""
+"""A link's power-delay profile, and the delay at which its cyclic prefix should start."""
 
 import math
 from collections.abc import Sequence
@@ -14,14 +14,14 @@ from torchce.system import System
 _FINE = 4
 # This Kaiser taper has a main lobe of 3.3 samples on each side, and side lobes under -74 dB.
 _TAPER, _MAIN_LOBE, _SIDE_LOBES = 10.0, 3.3, 2e-7
-# An arrival stands so many standard deviations above the noise.
+# An arrival must be this many standard deviations above the noise.
 _DEVIATIONS = 4.0
-# Samples of delay that are left before the first arrival, for a weaker one that it may hide.
+# The window starts this many samples before the first arrival, which may hide a weaker one.
 _GUARD = 2.5
 _FILLING_STEPS = 12
-# A flank is that of a main lobe to this power, which allows for arrivals between two points.
+# The main lobe is widened by this exponent, to allow for arrivals between two points of the grid.
 _WIDENED = 0.9
-# So many antennas of each end stand for all of them.
+# The checks read only this many antennas of each array.
 _ANTENNAS = 4
 _CHUNK = 2**21
 
@@ -30,10 +30,12 @@ class DelayWindow(NamedTuple):
     """The best place for each link's cyclic prefix. Every field is `[B]`, in double precision.
 
     Attributes:
-        start: The delay at which it opens, in samples. Of its aliases this is the nearest to 0.
-        missed: The share of the link's power that it holds and a prefix from 0 does not.
-        noise: The share of its power that is noise, to judge by the level outside the window. It is
-            1 where the prefix leaves too few delays to tell.
+        start: The delay at which the window starts, in samples. Delays are periodic, and this is
+            the alias nearest to 0.
+        missed: The fraction of the link's power that this window contains and a prefix that starts
+            at 0 misses.
+        noise: The fraction of the link's power that is noise, estimated from the level outside the
+            window. It is 1 if too few delays lie outside the window.
     """
 
     start: Tensor
@@ -45,17 +47,20 @@ class DelayWindow(NamedTuple):
 def delay_window(
     values: Tensor, system: System, subcarriers: Sequence[int] | None = None
 ) -> DelayWindow:
-    """The timing of each link: the window of one cyclic prefix that holds its arrivals.
+    """Estimates each link's timing, as the window of one cyclic prefix that holds its arrivals.
 
-    The power-delay profile is `sum |IDFT_k(w[k] values[k])|^2` over all other axes, with a taper
-    `w`. An arrival is a delay at which it is above the noise, and no flank of a stronger one. Of
-    the windows that keep the most of the arrivals' power, this is the one that opens 2.5 samples
-    before the first, or less if the prefix has no room. Arrivals count down to -67 dB.
+    The power-delay profile is `|IDFT_k(w[k] values[k])|^2` with a taper `w`, summed over all other
+    axes. An arrival is a delay at which the profile is above the noise, and is not explained by the
+    main lobe of a stronger arrival. Arrivals count down to 67 dB below the strongest.
+
+    Usually several windows contain the most power. The one chosen starts 2.5 samples before the
+    first arrival, or less if the prefix is too short for that.
 
     Args:
         values: A frequency response or its samples, `[B, K, ...]`.
         system: The link, for its cyclic prefix.
-        subcarriers: Those of the `K` that are read, ascending; the system's pilots by default.
+        subcarriers: The subcarriers to read, in ascending order. By default they are the system's
+            pilots.
     """
     used = system.pilots if subcarriers is None else subcarriers
     # A comb is a smaller grid, on which delays repeat sooner.
@@ -100,20 +105,20 @@ def delay_window(
 
 
 def advanced(values: Tensor, samples: Tensor) -> Tensor:
-    """`values[k] exp(2j pi k samples / K)`: each link of `[B, K, ...]` so much earlier."""
+    """`values[k] exp(2j pi k samples / K)`, which advances each link of `[B, K, ...]` in time."""
     k = torch.arange(values.shape[1], dtype=torch.float64, device=values.device)
     turn = torch.exp(2j * math.pi * k * samples[:, None] / len(k)).to(values.dtype)
     return values * turn.reshape(*turn.shape, *[1] * (values.ndim - 2))
 
 
 def dense_window(dense: Tensor, system: System) -> DelayWindow:
-    """The window of `[B, K, N_UD, N_BS]`, from a few antennas on the subcarriers not null."""
+    """The window of `[B, K, N_UD, N_BS]`, from a few antennas and the non-zero subcarriers."""
     few = few_antennas(dense)
     return delay_window(few, system, (few != 0).any(2).any(0).nonzero()[:, 0].tolist() or [0])
 
 
 def few_antennas(dense: Tensor) -> Tensor:
-    """`[B, K, pairs]`: at most four antennas of each end, in double precision."""
+    """At most four UD antennas by four BS antennas, as `[B, K, pairs]` in double precision."""
     ud_step, bs_step = (math.ceil(size / _ANTENNAS) for size in dense.shape[2:])
     return dense.detach()[:, :, ::ud_step, ::bs_step].flatten(2).to(torch.complex128)
 
@@ -121,8 +126,9 @@ def few_antennas(dense: Tensor) -> Tensor:
 def _profile(band: Tensor, known: Tensor, taper: Tensor, points: int) -> Tensor:
     """The power-delay profile `[B, points]` of `[B, subcarriers, columns]`, with a sum of 1.
 
-    A gap among the subcarriers would leak each arrival to all delays. So gaps are filled from the
-    delays that stand out, again and again as the leakage falls (iterative thresholding).
+    A gap among the subcarriers would leak each arrival to all delays. So the gaps are filled by
+    iterative thresholding: each step predicts them from the strong delays, which lowers the leakage
+    for the next step.
     """
     band = band.where(known[:, None], 0).to(torch.complex128)
     if band.shape[2] > band.shape[1]:
@@ -141,10 +147,10 @@ def _profile(band: Tensor, known: Tensor, taper: Tensor, points: int) -> Tensor:
 
 
 def _noise_ceiling(profile: Tensor, width: int) -> Tensor:
-    """What noise alone hardly reaches, `[B, 1]`, from the delays outside the strongest window.
+    """A level `[B, 1]` that noise rarely exceeds, from the delays outside the strongest window.
 
-    The noise in a profile has a gamma distribution, whose cube root is close to normal (Wilson
-    and Hilferty, 1931). Its two lower quartiles give the mean and the deviation.
+    The noise in a profile has a gamma distribution, whose cube root is close to normal (Wilson and
+    Hilferty, 1931). Its lower quartile and its median give the mean and the standard deviation.
     """
     points = profile.shape[1]
     width = min(width, 3 * points // 4)
@@ -156,7 +162,7 @@ def _noise_ceiling(profile: Tensor, width: int) -> Tensor:
 
 
 def _noise_share(profile: Tensor, width: int, least: int) -> Tensor:
-    """The level outside the best window, over the mean level, if `least` points lie outside."""
+    """The level outside the best window over the mean level; 1 if under `least` points remain."""
     outside = profile.shape[1] - width - 1
     if outside < least:
         return profile.new_ones(len(profile))
@@ -180,7 +186,7 @@ def _window_sums(profile: Tensor, width: int) -> Tensor:
 
 
 def _best_run(kept: Tensor) -> tuple[Tensor, Tensor]:
-    """The first and the last of the adjacent starts that keep as much as the best, each `[B]`."""
+    """The first and the last of the consecutive window starts that tie for best, each `[B]`."""
     points, best = kept.shape[1], kept.argmax(1, keepdim=True)
     onward = (best + torch.arange(points, device=kept.device)) % points
     as_good = kept.gather(1, onward) >= kept.amax(1, keepdim=True) - 1e-12

@@ -57,33 +57,37 @@ def convert_dense(
     transmitter: str = "bs",
     normalize: bool = True,
 ) -> Tensor:
-    """A simulated or measured channel as `H [B, K, N_UD, N_BS]`, which every scheme takes.
+    """Converts a simulated or measured channel to `H [B, K, N_UD, N_BS]`, which schemes accept.
 
-    It warns where the data plainly contradict what is declared, and refuses an array that is
-    plainly real or an impulse response, unless `axes` says so. Off the pilots, subcarriers that
-    hold round-off, NaN or junk in place of the channel are set to 0.
+    It warns if the data clearly contradict the declared layout. It refuses a real array or an
+    impulse response, unless `axes` declares it. Subcarriers without pilots are set to 0 if they
+    hold round-off errors, NaN or meaningless values instead of the channel.
 
     Args:
-        channel: The array. Along the subcarriers it has the whole grid, or only
-            `system.pilot_subcarriers`; the others are then set to 0.
+        channel: The array. It may have all subcarriers, or only `system.pilot_subcarriers`. In that
+            case the others are set to 0.
         system: The link.
-        layout: `"sionna"` (PHY's OFDM channels, RT's `cfr`), `"deepmimo"` (`compute_channels`) or
-            `"torchce"`. It sets those of the next four options that are `None`.
-        axes: A name for each axis, as in `"link ud bs subcarrier"`. `rx` and `tx` may stand for
-            the two ends. All `link` axes are merged, and of `time` the first step is read.
-            `complex` is an axis of the real and the imaginary part. `tap` stands for `subcarrier`
-            in an impulse response with a tap for each sample, whose DFT has `subcarrier_order`.
-        antenna_order: `"rows"`, which is `v * N_h + h` from the bottom; `"columns"`, which is
-            `h * N_v + v`; or `"columns_from_top"`.
+        layout: A preset for those of the next four options that are `None`. It is `"torchce"`,
+            `"sionna"` for Sionna PHY's OFDM channels and Sionna RT's `cfr`, or `"deepmimo"` for
+            DeepMIMO's `compute_channels`.
+        axes: A name for each axis, as in `"link ud bs subcarrier"`. You may write `rx` and `tx`
+            instead of `ud` and `bs`. Several `link` axes are merged into one. Of a `time` axis,
+            only the first step is read. A `complex` axis holds the real and the imaginary part. For
+            an impulse response with one tap per sample, write `tap` instead of `subcarrier`; its
+            DFT is then read in `subcarrier_order`.
+        antenna_order: How antenna `(h, v)` is numbered. `"rows"` is `v * N_h + h` and `"columns"`
+            is `h * N_v + v`, both with `v` counted from the bottom. `"columns_from_top"` counts `v`
+            from the top.
         subcarrier_order: `"ascending"` in frequency, or `"fft"`, which starts at the carrier.
-        time_of_flight: `"keep"`, or `"remove"`, which moves each link into the cyclic prefix,
-            whether it is late by its time of flight or early by a receiver's timing.
-        transmitter: `"bs"` or `"ud"`: the end that the axis `tx` belongs to.
-        normalize: Whether to scale each link to a mean power of 1 an entry on the subcarriers that
-            are not null, which makes `snr_db` its SNR.
+        time_of_flight: `"keep"`, or `"remove"`, which shifts each link in delay so that its paths
+            lie within the cyclic prefix. This corrects both a time of flight and a receiver's
+            timing offset.
+        transmitter: Whether the axis `tx` belongs to the `"bs"` or the `"ud"`.
+        normalize: Whether to scale each link so that its entries have a mean power of 1 on the
+            non-zero subcarriers. `snr_db` is then that link's SNR.
 
     Returns:
-        A complex tensor on the array's device, with its links in their order.
+        A complex tensor on the array's device. The links keep their order.
 
     Examples:
         >>> import torch, torchce

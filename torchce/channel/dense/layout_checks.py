@@ -1,8 +1,9 @@
-"""Signs that a channel is not laid out as the system expects.
+"""Checks that a channel is laid out as the system expects.
 
-A sum of few plane waves can be predicted from its neighbours along the subcarriers and along each
-axis of an array. Entries in another order cannot. So a dense channel is read in each other order
-that fits its shape, and contradicts its layout if it then becomes far easier to predict.
+In a sum of a few plane waves, each entry can be linearly predicted from its neighbours along the
+subcarriers and along each axis of an array. That fails if the entries are in the wrong order. So we
+try every other order that fits the channel's shape, and warn if one of them makes the prediction
+far better.
 """
 
 import math
@@ -24,9 +25,9 @@ from torchce.channel.dense.content_checks import (
 from torchce.channel.dense.unused import without_unused
 from torchce.system import System
 
-# A check looks at so many links, and at so many entries along the axes that it is not about.
+# A check reads this many links, and this many entries along each axis that it does not test.
 _LINKS, _ENTRIES = 8, 6
-# Predictions use from 1 to so many neighbours, and count as exact at this relative error.
+# The highest order of linear prediction, and the relative error that counts as exact.
 _ORDERS, _EXACT = 8, 1e-6
 # Another order is plainly the right one if it cuts the error by this factor.
 _PLAINLY = 30
@@ -36,10 +37,10 @@ _checks: WeakKeyDictionary[System, Counter[tuple[int, ...]]] = WeakKeyDictionary
 
 
 def warn_of_layout(channel: Any, system: System) -> None:
-    """Warns where a dense tensor, or the delays of paths, plainly contradict the system.
+    """Warns if a dense tensor, or the delays of `Paths`, clearly contradict the system.
 
-    Only a system's first 100 channels of each shape are checked, so a training loop soon pays
-    nothing.
+    For each system and shape, only the first 100 channels are checked, so that a training loop is
+    not slowed down.
     """
     dense = isinstance(channel, Tensor)
     paths = all(hasattr(channel, name) for name in ("gain", "delay", "mask"))
@@ -66,19 +67,19 @@ def warn_of_dense(messages: list[str]) -> None:
 
 @torch.no_grad()
 def layout_warnings(dense: Tensor, system: System) -> list[str]:
-    """What contradicts `[B, K, N_UD, N_BS]`, each with the option of `convert_dense` for it."""
+    """The warnings for `[B, K, N_UD, N_BS]`. Each names the option of `convert_dense` to check."""
     if not len(given := first_links(dense, system)):
         return []
     sample = without_unused(given, system)
     if reason := next(_axis_order(sample, system), None) or not_a_response(sample, system):
         return [reason]
-    # Entries in another order have no timing to speak of.
+    # If the entries are in the wrong order, the power-delay profile means nothing.
     order = list(_entry_order(sample, system))
     return [*subcarrier_doubts(given, system), *(order or timing_doubts(sample, system))]
 
 
 def first_links(dense: Tensor, system: System) -> Tensor:
-    """The first few links that are not null on the pilots."""
+    """The first few links that are not zero on the pilot subcarriers."""
     links = (dense[:, list(system.pilots), 0, 0] != 0).any(1).nonzero()[:, 0]
     # A slice is not copied, which saves 21 MB a link at the paper's size.
     return dense[:_LINKS] if len(links) == len(dense) else dense[links[:_LINKS]]
@@ -125,7 +126,10 @@ def _paths_are_late(paths: Any, system: System) -> bool:
 
 
 def _plainly_less(error: Tensor, than: Tensor) -> bool:
-    """Whether, in most links, an error is far less at some order and clearly more at none."""
+    """Whether the median link's error is far lower at some prediction order, and higher at none.
+
+    An error counts as higher only if it is more than twice as large.
+    """
     # Deterministic CUDA refuses `median` along an axis.
     gain = (than - error).quantile(0.5, 0, interpolation="lower")
     return bool(gain.max() > math.log(_PLAINLY) and gain.min() > -math.log(2))

@@ -1,9 +1,9 @@
-"""Which subcarriers between and beside the pilots hold the channel, and which are unused.
+"""Decides which subcarriers without pilots hold the channel, and which are unused.
 
-A simulator may give the channel on the whole grid, and an estimate is then scored there too. A
-radio leaves zeros, round-off, NaN or junk in its guard bands. One rule tells them apart: within the
-cyclic prefix a channel changes little from one subcarrier to the next, so a subcarrier holds it
-only if such small steps lead there from a pilot.
+A simulator may give the channel on the whole grid, and an estimate is then scored on all of it. A
+real radio leaves zeros, round-off errors, NaN or meaningless values ("junk") in its guard bands. A
+channel whose delays lie within the cyclic prefix changes little from one subcarrier to the next. So
+a subcarrier holds the channel only if a chain of such small changes connects it to a pilot.
 """
 
 import math
@@ -19,12 +19,13 @@ from torchce.system import System
 
 # Under this share of the pilots' mean power, a subcarrier holds only round-off.
 ROUND_OFF = 1e-6
-# Steps are judged only if a channel's are at least so coherent, and from at least so many entries.
+# Junk is detected only if a true channel is at least this coherent from one subcarrier to the next,
+# and if each subcarrier has at least this many entries.
 _LEAST_COHERENCE, _LEAST_ENTRIES = 0.3, 4
 
 
 def check_pilots(dense: Tensor, system: System) -> None:
-    """Refuses NaN or infinity on a pilot, and names the pilots to set if it marks unused ones."""
+    """Refuses NaN or infinity on a pilot. If whole subcarriers hold it, suggests other pilots."""
     pilots = list(system.pilots)
     try:
         check_finite(channel=_sums(dense)[:, pilots])
@@ -53,7 +54,7 @@ def without_unused(dense: Tensor, system: System, *, only_nan: bool = False) -> 
 
 
 def unused_subcarriers(dense: Tensor, system: System) -> tuple[Tensor, Tensor]:
-    """Where a subcarrier that is no pilot is null or NaN, and where it is junk; each `[B, K]`."""
+    """Two masks `[B, K]` of subcarriers without pilots: those that are zero or NaN, and junk."""
     pilot, few = pilot_mask(system.pilots, system.subcarriers, dense.device), few_antennas(dense)
     power = few.abs().square().sum(2)
     usual = power[:, list(system.pilots)].mean(1, keepdim=True)
@@ -68,11 +69,12 @@ def _sums(dense: Tensor) -> Tensor:
 
 
 def _joined_to_a_pilot(few: Tensor, pilot: Tensor, system: System) -> Tensor:
-    """Boolean `[K]`: whether every step from a pilot below, or from one above, is coherent.
+    """Boolean `[K]`: whether coherent steps connect each subcarrier to a pilot below or above it.
 
-    A step's coherence is `2 <H[k], H[k + 1]> / (|H[k]|^2 + |H[k + 1]|^2)`, less the phase of the
-    link's mean delay. Junk has about 0, and a channel at least `cos(pi prefix / K)` on average. All
-    links vote, since they come from one radio.
+    The coherence of a step is `2 <H[k], H[k + 1]> / (|H[k]|^2 + |H[k + 1]|^2)`, after the phase of
+    the link's mean delay is removed. It is about 0 for junk, and on average at least
+    `cos(pi prefix / K)` for a channel. It is averaged over all links, since they come from the same
+    radio.
     """
     bound = math.cos(math.pi * system.max_delay * system.bandwidth / system.subcarriers)
     if bound < _LEAST_COHERENCE or len(few) * few.shape[2] < _LEAST_ENTRIES:

@@ -38,7 +38,7 @@ def to_baseband(rays: Rays, system: System, options: Options) -> Rays:
 
 
 def is_real(gain: np.ndarray) -> np.ndarray:
-    """Which phases are 0 or pi, as that of a line of sight is without the carrier's."""
+    """Which gains have the phase 0 or pi, as a line of sight has without the carrier's phase."""
     return abs(gain.imag) < 1e-3 * abs(gain)
 
 
@@ -49,7 +49,7 @@ def _fitting(rays: Rays, state: str, frequency: float) -> np.ndarray:
 
 
 def _guess(rays: Rays, frequency: float) -> Rays:
-    """Most tools include the phase. Lines of sight give away those that reverse it."""
+    """Assumes that the carrier's phase is included, and warns if lines of sight look reversed."""
     first = rays.first_by(rays.delay)
     fits = {state: _fitting(rays, state, frequency)[first] for state in _SIGNS}
     only_reversed = (fits["reversed"] & ~fits["included"] & ~fits["missing"]).sum()

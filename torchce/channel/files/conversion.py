@@ -1,7 +1,7 @@
-"""A file's rays as `Paths`: seen from both arrays, and without those the system cannot hold.
+"""Converts a file's rays to `Paths`, in the arrays' frames and within the cyclic prefix.
 
-Paths keep the file's order, and a repeated one counts twice. The result is as wide as the fullest
-link.
+The paths keep the file's order, and a repeated path counts twice. Links with fewer paths than the
+maximum are padded.
 """
 
 import math
@@ -27,7 +27,7 @@ _OTHER_PAIRS = "between other nodes than a BS and a user, or the other way round
 def rays_to_paths(
     rays: Rays, source: str, system: System, options: Options, dtype: torch.dtype
 ) -> tuple[Paths, Report]:
-    """The links that keep a path, and the account of everything else."""
+    """The links that have a path left, and the report of what was dropped."""
     if not len(rays.link):
         raise ValueError(
             "; ".join([f"none of its {rays.links:,} links has a path", *rays.warnings])

@@ -1,4 +1,4 @@
-"""Which links would leak into each other between training and test."""
+"""Groups of links that are too alike to be split between training and test data."""
 
 import numpy as np
 from scipy.sparse import coo_array

@@ -25,9 +25,10 @@ def combine(rows: int, columns: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def separate(link: np.ndarray, unread: Mapping[str, np.ndarray], keyed: bool) -> Links:
-    """Looks among the columns that are not read for one that tells links apart, such as a drop.
+    """Searches the unread columns for one that distinguishes links, such as the number of a drop.
 
-    Where the paths' numbers prove that it does, it separates the links. Else it draws a warning.
+    If the paths' numbers prove that a column does, the links are split by it. If it only seems to,
+    there is a warning.
 
     Args:
         link: The link of each row, according to the columns that are read.

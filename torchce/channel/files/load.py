@@ -48,51 +48,58 @@ def load_paths(
 ) -> Paths:
     """Reads ray-traced links as `Paths` on the CPU, and logs what was read and dropped.
 
-    Paths behind a panel or outside the cyclic prefix are dropped, and then links with no path
-    left. The prefix starts at a link's first arrival, unless that loses most of the link's power;
-    it then starts where it keeps the most. A file of `save_paths` comes back as it was.
+    Paths that lie behind an array or outside the cyclic prefix are dropped, and so are links that
+    have no path left. The prefix starts at a link's first arrival. If that would lose most of the
+    link's power, it starts where it keeps the most. A file that `save_paths` wrote is returned
+    unchanged.
 
     Args:
-        file: A Sionna RT export, a DeepMIMO v4 folder, NIST Q-D output, a `<ue>` table, a plain
-            table (text, NumPy, MATLAB or HDF5) or a file of `save_paths`. Or `"sample"` for the
-            links that ship with the package, Sionna RT's `Paths`, a DeepMIMO data set, or a
-            mapping of named arrays.
-        system: The link, for its cyclic prefix and its carrier. If it has a `min_range`, each line
-            of sight gets its range at both ends.
-        bs_orientation: (yaw, pitch, roll) in radians, where a positive pitch tilts the array
-            down; a triple for each link in the file, or for each of its nodes at this end; `"up"`;
-            `"down"`; or `"strongest"`, which faces each link's strongest path. `None` takes the
-            file's orientation, or else faces +x, with a warning if that looks away from most links.
+        file: The name of a Sionna RT export, a DeepMIMO v4 folder, NIST Q-D output, a `<ue>` table,
+            a plain table (text, NumPy, MATLAB or HDF5) or a file of `save_paths`. `"sample"` reads
+            the links that ship with the package. You may also pass Sionna RT's `Paths` object, a
+            DeepMIMO data set, or a mapping of named arrays.
+        system: The link, which gives the cyclic prefix and the carrier frequency. If it has a
+            `min_range`, each line of sight becomes a spherical wave.
+        bs_orientation: (yaw, pitch, roll) in radians, where a positive pitch tilts the array down.
+            Give one triple for all links, one for each link, or one for each BS. It may also be
+            `"up"`, `"down"`, or `"strongest"` to face each link's strongest path. `None` takes the
+            file's orientation. If the file has none, the array faces +x, with a warning if most
+            links then lie behind it.
         ud_orientation: The same for the UD.
-        transmitter: `"bs"` or `"ud"`: the end that the file's departure angles belong to.
-        bs_nodes: The nodes that are base stations, in a file that names each link's transmitter
-            and receiver. Only links between one of these and a user are kept, in one direction.
-        carrier_phase: Whether the file's phases hold the carrier's, `-2 pi f delay`: `"included"`;
-            `"missing"`, which adds it; or `"reversed"`, for phases that grow with the delay, which
-            are negated. `None` follows what the file states, or else its format.
-        keep_behind: Whether to keep paths behind a panel, which look like paths in front of it.
+        transmitter: Whether the file's angles of departure belong to the `"bs"` or the `"ud"`.
+        bs_nodes: The nodes that are base stations, if the file names each link's transmitter and
+            receiver. Only the links between one of these and a user are kept, and only in one
+            direction.
+        carrier_phase: Whether the file's phases include the carrier's phase, `-2 pi f_c delay`.
+            With `"included"` they are kept, and with `"missing"` it is added. With `"reversed"`
+            they increase with the delay, and are negated. `None` follows what the file states, or
+            else what is usual for its format.
+        keep_behind: Whether to keep the paths behind an array. They have the same steering vectors
+            as their mirror images in front of it.
         normalize: Whether to scale each link so that `sum |gain|^2 = 1`.
-        max_paths: Keeps only so many of each link's strongest paths.
+        max_paths: If given, only this many of each link's strongest paths are kept.
         doppler: Whether to read the paths' Doppler shifts, which the file must then have.
-        angle_unit: `"deg"` or `"rad"`, for a plain table's angles and phases whose names state
-            no unit.
-        delay_unit: Likewise `"s"`, `"ms"`, `"us"`, `"ns"` or `"ps"`.
-        gain_unit: Likewise `"db"`, `"dbw"`, `"dbm"`, `"linear"`, `"w"` or `"mw"`, for a power or
-            a real gain.
-        elevation_from: Where a plain table's elevations count from: `"horizon"` or `"zenith"`.
-        columns: What a plain table's names mean, as in `{"t": "delay_ns", "notes": None}`, or a
-            name for each column of a table that has none.
-        link_axis: The axis of a table's arrays that counts the links. By default it is 0, and a
-            vector is one link.
-        decimal: `"."` or `","`, for a text table whose numbers hold both.
-        dtype: `torch.complex64` or `torch.complex128`. `None` is the first, or the precision of
-            a file of `save_paths`.
+        angle_unit: The unit of a plain table's angles and phases, where their names state none:
+            `"deg"` or `"rad"`.
+        delay_unit: The same for delays: `"s"`, `"ms"`, `"us"`, `"ns"` or `"ps"`.
+        gain_unit: The same for a power or a real gain: `"db"`, `"dbw"`, `"dbm"`, `"linear"`, `"w"`
+            or `"mw"`.
+        elevation_from: Whether a plain table's elevations are measured from the `"horizon"` or the
+            `"zenith"`.
+        columns: New names for a plain table's columns, as in `{"t": "delay_ns", "notes": None}`,
+            where `None` leaves a column out. For a table without a header, give a list of names.
+        link_axis: The axis of a table's arrays that runs over the links. By default it is 0, and a
+            vector is read as the paths of one link.
+        decimal: The decimal mark, `"."` or `","`, for a text table whose numbers contain both.
+        dtype: `torch.complex64` or `torch.complex128`. `None` is single precision, except that a
+            file of `save_paths` keeps its own.
 
     Returns:
-        The links that keep a path, in the file's order, padded to the fullest of them.
+        The links that have a path left, in the file's order. Links with fewer paths than the
+        maximum are padded with masked ones.
 
     Raises:
-        ValueError: With the file's name, the place in it and the cause.
+        ValueError: If the file cannot be read. The message names the file, the place and the cause.
 
     Examples:
         >>> import torchce
@@ -114,10 +121,10 @@ def read_links(
     dtype: torch.dtype | None = None,
     **options: Any,
 ) -> tuple[Paths, Report]:
-    """`load_paths` with the same options, which returns its report instead of logging it.
+    """Like `load_paths`, with the same options, but returns the report instead of logging it.
 
     Returns:
-        The paths, and a report of what was read and dropped. `str(report)` puts it in words.
+        The paths, and a report of what was read and dropped. `str(report)` gives it as text.
 
     Examples:
         >>> import torchce

@@ -128,7 +128,7 @@ class Quantities:
             return Gain(np.where(size == 0, 0, amplitude * np.exp(1j * phase)))
 
     def _real_gain(self) -> Gain:
-        """A real `gain` with no phase beside it. MATLAB saves a complex array so if it can."""
+        """A real `gain` with no phase column. MATLAB drops imaginary parts that are all zero."""
         sizes, unit = self._stated("gain"), self._stated_unit("gain", "gain_unit")
         if unit in _DECIBELS or (not unit and len(sizes) and sizes.min() < -1 and sizes.max() < 0):
             raise ValueError(

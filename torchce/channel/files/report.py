@@ -9,7 +9,7 @@ from torch import Tensor
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """An account of one file; `str(report)` puts it in words.
+    """What was read from one file, and what was dropped. `str(report)` gives it as text.
 
     Attributes:
         source: The file's name.
@@ -17,14 +17,14 @@ class Report:
         links_read: Links in the file, those without a path included.
         paths_read: Paths in the file, without padding.
         links: The index in the file of each link that was kept, `[B]`.
-        groups: Integers from 0, `[B]`. Links that share one would leak into each other, so they
-            belong on the same side of a split into training and test.
+        groups: An integer from 0 for each link, `[B]`. Links with the same one are so alike that
+            they belong on the same side of a split into training and test data.
         dropped_paths: How many paths were dropped for each reason.
         dropped_links: How many links were dropped for each reason.
-        notes: What was done to the rest.
+        notes: How the file was interpreted, and what was done to the paths that were kept.
         warnings: What the user should check.
-        power_kept: The share of its power in the file that each kept link keeps, `[B]`; `None`
-            for a file from which nothing is ever dropped.
+        power_kept: For each kept link, the fraction of its power in the file that remains, `[B]`.
+            It is `None` for a format from which no paths are dropped.
     """
 
     source: str

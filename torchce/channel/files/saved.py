@@ -1,7 +1,7 @@
-"""The package's own file, which holds `Paths` exactly.
+"""torchce's own file format, which stores `Paths` exactly.
 
-Version 2 adds Doppler shifts and ranges. Paths with neither are written as version 1, so an older
-release reads every file that it can hold whole, and refuses the others.
+Version 2 adds Doppler shifts and ranges. Paths with neither are written as version 1. An older
+release thus opens every file that it can read completely, and refuses the others.
 """
 
 import os
@@ -32,13 +32,13 @@ def save_paths(
 ) -> None:
     """Writes `paths` as a NumPy `.npz` archive that `load_paths` reads back bit for bit.
 
-    The file appears whole or not at all, under exactly the name given.
+    The file is written atomically, and no suffix is added to its name.
 
     Args:
-        file: Where to write. Missing folders are made.
+        file: The file to write. Missing folders are created.
         paths: The links, on any device.
-        groups: An integer for each link, shared by links that must not be split between training
-            and test, as in the report of `torchce.channel.files.read_links`.
+        groups: An integer for each link. Links with the same one stay on the same side of a split
+            into training and test data. The report of `read_links` has such `groups`.
         overwrite: Whether to replace a file that exists.
 
     Examples:

@@ -50,34 +50,38 @@ def sample_cdl(
 
     A cluster of power `P` has 20 rays, each with the gain
 
-        sqrt(P / 20) F_UD^T [[a, b / sqrt(XPR)], [c / sqrt(XPR), d]] F_BS,
+        sqrt(P / 20) F_UD^T [[a, b / sqrt(XPR)], [c / sqrt(XPR), d]] F_BS
 
-    where `F` is the field of a vertically polarised element towards the ray, and `a` to `d` have
-    unit modulus and uniform phases. The line of sight of D and E comes first, and then the rays
-    cluster by cluster. Rays behind a panel are kept. So are rays past the cyclic prefix, with a
-    warning.
+    Here `F` is the field pattern of a vertically polarised element in the ray's direction, and
+    `XPR` is the cross-polarisation ratio. `a` to `d` have unit modulus and uniform phases.
+
+    The line of sight of CDL-D and CDL-E is the first path, and the rays follow cluster by cluster.
+    Rays that lie behind an array are kept. Rays that arrive after the cyclic prefix are kept too,
+    with a warning.
 
     Args:
-        system: The link, for its cyclic prefix.
-        batch: How many links.
+        system: The link, which gives the cyclic prefix and the wavelength.
+        batch: The number of links.
         model: `"A"`, `"B"` or `"C"` without a line of sight, `"D"` or `"E"` with one.
-        delay_spread: The RMS delay spread in seconds, before the elements weigh the rays. `None`
-            stands for the default.
+        delay_spread: The RMS delay spread in seconds, before the element patterns are applied.
+            `None` selects the default.
         generator: The source of randomness.
-        bs_orientation: (yaw, pitch, roll) in radians, where a positive pitch tilts the array
-            down; a triple for each link; `"up"`; `"down"`; `"strongest"`, which faces the
-            strongest cluster; or `"random"`, uniform over all rotations for each link. `None`
-            faces +x.
+        bs_orientation: (yaw, pitch, roll) in radians, for all links or for each link. A positive
+            pitch tilts the array down. It may also be `"up"`, `"down"`, `"strongest"` to face the
+            strongest cluster, or `"random"` for a uniformly random rotation of each link's array.
+            `None` faces +x.
         ud_orientation: The same for the UD. `None` faces -x, towards the BS.
-        bs_element: `"isotropic"`, or `"38.901"` for the standard's element, 65 degrees wide.
+        bs_element: The element pattern: `"isotropic"`, or `"38.901"` for the standard's pattern
+            with a beamwidth of 65 degrees.
         ud_element: The same for the UD.
         dtype: `torch.complex64` or `torch.complex128`.
-        device: Where the paths live; the generator's device by default.
-        speed: The UD's, in m/s. A ray that arrives from the unit vector `u` has the Doppler shift
-            `u . v / wavelength`. As in Sionna, the azimuth and the zenith angle of the velocity
-            `v` are uniform for each link.
-        ranges: As in `sample_paths`; the standard has none. A cluster's rays share their ranges,
-            and a line of sight has one for both ends.
+        device: The device of the result. By default it is the generator's.
+        speed: The UD's speed in m/s. A ray that arrives from the unit vector `u` has the Doppler
+            shift `u . v / wavelength`. As in Sionna, the azimuth and the zenith angle of the
+            velocity `v` are drawn uniformly for each link.
+        ranges: As in `sample_paths`. This extends the standard, which has plane waves only. The
+            rays of a cluster have the same ranges, and a line of sight has the same range at the BS
+            and the UD.
 
     Returns:
         `Paths` of `batch` links, with a path for each ray.
@@ -127,7 +131,7 @@ def sample_cdl(
 
 
 def _rays(table: DelayLine, draw: Draw) -> tuple[Tensor, Tensor, Tensor]:
-    """The rays as they cross the scene, whatever the arrays.
+    """The rays in the scene's frame, before the arrays are placed.
 
     Returns:
         Delays in RMS delay spreads, `[B, L]`. AOD, AOA, ZOD and ZOA in radians, `[B, L, 4]`. The

@@ -1,4 +1,4 @@
-"""How a turned array of vertically polarised elements sees a ray (3GPP TR 38.901, 7.1 and 7.3)."""
+"""A rotated array of vertically polarised elements (3GPP TR 38.901, 7.1 and 7.3)."""
 
 import math
 from dataclasses import replace

@@ -51,41 +51,47 @@ def sample_clusters(
     horizontal: bool = False,
     delay_from_range: bool = False,
 ) -> Paths:
-    """Draws links of total mean power 1 whose rays scatter around the paths of `sample_paths`.
+    """Draws links whose rays are clustered around the paths of `sample_paths`.
 
-    The idea is that of Saleh and Valenzuela (IEEE J. Selected Areas in Communications, 1987), but
-    here all rays have equal mean power. With `C` clusters and the Rician factor `kappa`,
+    The model follows Saleh and Valenzuela (IEEE J. Selected Areas in Communications, 1987), but
+    here all rays have the same mean power. The total mean power is 1. With `C` clusters and the
+    Rician factor `kappa`,
 
         H = sqrt(kappa / (1 + kappa)) H_LOS + sqrt(1 / (1 + kappa)) H_rays
-        gain ~ CN(0, 1 / (C rays)),  angle = the cluster's + a Laplacian offset
+        gain ~ CN(0, 1 / (C rays)),  angle = the cluster's angle + a Laplacian offset
 
-    With no spread and no line of sight, the channel has the distribution of `sample_paths`. The
-    line of sight comes first, if there is one, and then the rays cluster by cluster.
+    With no spread and no line of sight, the channel has the same distribution as in `sample_paths`.
+    The line of sight, if there is one, is the first path. The rays follow cluster by cluster.
 
     Args:
         system: The link.
-        batch: How many links.
-        num_clusters: The clusters of each link, or an inclusive range `(low, high)` to draw from.
+        batch: The number of links.
+        num_clusters: The number of clusters in each link, or an inclusive range `(low, high)` from
+            which it is drawn.
         generator: The source of randomness.
-        sector_deg: The clusters' centres and the line of sight lie within this of the boresight.
-        delay_spread: The largest delay in seconds; `system.delay_spread` by default.
+        sector_deg: The largest azimuth and elevation of a cluster's centre or a line of sight,
+            measured from the boresight.
+        delay_spread: The largest delay in seconds. The default is `system.delay_spread`.
         dtype: `torch.complex64` or `torch.complex128`.
-        device: Where the paths live; the generator's device by default.
-        rays: The rays of each cluster.
+        device: The device of the result. By default it is the generator's.
+        rays: The number of rays in each cluster.
         angle_spread_deg: The standard deviation of a ray's Laplacian offset from its cluster's
-            centre, in azimuth and in elevation at both ends.
+            centre. It applies to the azimuth and the elevation, at the BS and at the UD.
         cluster_delay_spread: A cluster's rays arrive uniformly over this time, in seconds.
-        k_factor_db: The power of a line of sight over the mean power of all clusters. It has a
-            delay of 0, a fixed size and a uniform phase. `None` leaves it out.
-        speed: The UD's, as in `sample_paths`.
-        ranges: Those of the clusters' centres, as in `sample_paths`. A line of sight has one range
-            for both ends.
+        k_factor_db: The Rician K factor: the power of the line of sight over the mean power of all
+            clusters. The line of sight has a delay of 0, a fixed amplitude and a uniform phase.
+            `None` means that there is none.
+        speed: The UD's speed, as in `sample_paths`.
+        ranges: The ranges of the clusters' centres, as in `sample_paths`. A line of sight has the
+            same range at the BS and the UD.
         range_spread: The standard deviation of a ray's Laplacian offset from its cluster's range,
-            in metres. No ray comes nearer than half the least of `ranges`.
-        clip_spreads: Offsets in angle and range are clipped at so many standard deviations.
+            in metres. No ray's range falls below half the lower limit of `ranges`.
+        clip_spreads: If given, the offsets in angle and range are clipped at this many standard
+            deviations.
         horizontal: Whether all elevations are 0.
-        delay_from_range: Whether a ray's delay is its time of flight from its source to the BS's
-            first antenna. That wraps around the symbol, so the cyclic prefix must be as long.
+        delay_from_range: Whether a ray's delay is the time of flight from its source to the BS's
+            first antenna, modulo the symbol's length. The cyclic prefix must then be as long as the
+            symbol.
 
     Returns:
         `Paths` of `batch` links, with a path for each ray.

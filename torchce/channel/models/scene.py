@@ -1,4 +1,4 @@
-"""What the random models share: how far their sources are, and how the UD moves."""
+"""The ranges of the sources and the motion of the UD, which the random models share."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ FAR_FIELD = (math.inf, math.inf)
 
 
 def range_span(ranges: Sequence[float] | None, system: System) -> Span | None:
-    """The least and the largest range in metres, or `None` in the far field."""
+    """The smallest and the largest range in metres, or `None` in the far field."""
     if ranges is None:
         return None if system.min_range is None else (system.min_range, 5 * system.min_range)
     is_far = isinstance(ranges, Sequence) and tuple(ranges) == FAR_FIELD

@@ -41,20 +41,25 @@ def sample_paths(
 
     Args:
         system: The link.
-        batch: How many links.
-        num_paths: The paths of each link, or an inclusive range `(low, high)` to draw from.
+        batch: The number of links.
+        num_paths: The number of paths in each link, or an inclusive range `(low, high)` from which
+            it is drawn.
         generator: The source of randomness.
-        sector_deg: Azimuths and elevations at both ends lie within this of the boresight.
-        delay_spread: The largest delay in seconds; `system.delay_spread` by default.
+        sector_deg: The largest azimuth and elevation at the BS and the UD, measured from the
+            boresight.
+        delay_spread: The largest delay in seconds. The default is `system.delay_spread`.
         dtype: `torch.complex64` or `torch.complex128`.
-        device: Where the paths live; the generator's device by default.
-        speed: The UD's, in m/s. It moves level, with a uniform heading for each link.
-        ranges: The sources are uniformly `(near, far)` metres from each array. By default the
-            waves are plane, or come from 1 to 5 times `system.min_range` if that is set.
-            `(inf, inf)` always gives plane waves.
+        device: The device of the result. By default it is the generator's.
+        speed: The UD's speed in m/s. It moves horizontally, in a direction that is drawn uniformly
+            for each link.
+        ranges: `(near, far)` in metres, for spherical waves. The distance from each array to a
+            path's source is uniform over this interval. The default is from 1 to 5 times
+            `system.min_range` if that is set, and otherwise plane waves. `(inf, inf)` always gives
+            plane waves.
 
     Returns:
-        `Paths` of `batch` links, as wide as the largest count allowed.
+        `Paths` of `batch` links. Links with fewer paths than the maximum are padded with masked
+        ones.
 
     Examples:
         >>> import torchce

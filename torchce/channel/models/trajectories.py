@@ -40,7 +40,7 @@ class _Reflections(NamedTuple):
 
     @property
     def departure(self) -> Tensor:
-        """Where the BS sees the UD: the way back, mirrored."""
+        """The vector from the BS along each path: the mirror image of `-image`."""
         return 2 * (self.image * self.normal).sum(-1, True) * self.normal - self.image
 
     def moved(self, step: Tensor, wavelength: float) -> "_Reflections":
@@ -67,36 +67,39 @@ def sample_trajectories(
     dtype: torch.dtype = torch.complex64,
     device: torch.device | str | None = None,
 ) -> list[Paths]:
-    """Draws successive frames of the same links, for a tracker.
+    """Draws successive frames of the same links, for channel tracking.
 
-    A path starts as one of `sample_paths`, and is a reflection in a fixed mirror. The UD moves in a
-    straight, level line with a random heading, so the path's length `d` changes, and with it
+    A new path is drawn as in `sample_paths`, and is then treated as a reflection from a fixed
+    plane. The UD moves along a straight horizontal line in a random direction. This changes the
+    path's directions at the BS and the UD, and its length `d`, from which follow
 
         delay = d / c,  gain ~ exp(-2j pi d / wavelength),  doppler = -(dd / dt) / wavelength
 
-    and its directions at both ends. The waves are plane, unless the system has a `min_range`.
+    The paths are plane waves, unless the system has a `min_range`.
 
-    Paths vanish at random, and when they leave the cyclic prefix or pass behind an array. The first
-    is replaced at once, so that no frame is empty. Each of `2 (num_paths - 1)` other places holds a
-    path for about half of the time.
+    A path disappears at random, or when it leaves the cyclic prefix or passes behind an array. The
+    result has room for `2 num_paths - 1` paths. The first is replaced as soon as it disappears, so
+    no frame is empty. Each of the others is present about half of the time.
 
     Args:
         system: The link.
-        batch: How many links.
+        batch: The number of links.
         num_paths: The mean number of paths in a frame. Each has the mean power `1 / num_paths`.
-        frames: How many frames.
-        speed: The UD's, in m/s.
+        frames: The number of frames.
+        speed: The UD's speed in m/s.
         frame_time: The seconds from one frame to the next.
-        lifetime: The mean seconds until a path vanishes at random; `inf` for never.
-        lengths: A new path's length is uniform over these metres. Short paths turn fastest.
+        lifetime: The mean time in seconds until a path disappears at random. With `inf`, none does.
+        lengths: The length of a new path is uniform over this interval, in metres. The directions
+            of short paths change fastest.
         generator: The source of randomness.
-        sector_deg: New paths lie within this of the boresight.
-        delay_spread: The largest delay of a new path; `system.delay_spread` by default.
+        sector_deg: The largest azimuth and elevation of a new path, measured from the boresight.
+        delay_spread: The largest delay of a new path. The default is `system.delay_spread`.
         dtype: `torch.complex64` or `torch.complex128`.
-        device: Where the paths live; the generator's device by default.
+        device: The device of the result. By default it is the generator's.
 
     Returns:
-        `Paths` of `batch` links for each frame, with the gains at that frame's start.
+        A list with one `Paths` of `batch` links for each frame. The gains are those at the start of
+        the frame.
 
     Examples:
         >>> import torchce

@@ -9,9 +9,10 @@ from torchce.channel.files.options import Options
 
 
 def one_table(variables: Sequence[Variable], options: Options) -> list[Variable]:
-    """The variables without those of other structs that are only named like a path's quantity.
+    """The variables of the table of paths, without namesakes from other structs.
 
-    So `config.power` is no part of the table in `out.rays`, but `link` beside `out` is.
+    For example, if the table is in `out.rays`, then `config.power` is left out, but a variable
+    `link` beside `out` is kept.
     """
     roles = {it.name: column.role for it in variables if (column := recognise(it.name, options))}
     structs: dict[str, dict[str, Variable]] = defaultdict(dict)

@@ -73,7 +73,7 @@ def _with_units(options: Options) -> Options:
 
 
 def _lacks_carrier(rays: Rays) -> bool:
-    """Whether a good share of links open with a real gain, which the carrier makes a rarity."""
+    """Whether many first arrivals have a real gain, which is rare with the carrier's phase."""
     first = rays.gain[rays.first_by(rays.delay)]
     return 4 * is_real(first).sum() > len(first)
 
