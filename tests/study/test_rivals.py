@@ -80,6 +80,40 @@ def test_each_case_has_the_statistics_of_its_own_cdl_model(monkeypatch):
     assert both["lmmse", "a"].covariance.power.shape != alone.covariance.power.shape
 
 
+@pytest.mark.filterwarnings("ignore:.*past the cyclic prefix")
+def test_lmmse_loses_if_the_arrays_turn_after_its_fit(monkeypatch):
+    monkeypatch.setattr("torchce.study.settings.schemes._EXAMPLES", 16)
+    turned = ["channel.model=cdl", "channel.cdl=D", "channel.ud_orientation=[3.6,0,0]"]
+    stale = "+schemes.stale={model:{_target_:torchce.LMMSE},fit_channel:{ud_orientation:null}}"
+    fresh, stale = evaluating(*turned, stale, "estimators=[lmmse,stale]", "snr_db=-10")
+    assert stale["nmse_db"] > fresh["nmse_db"] + 5 and "ud_orientation=null" in stale["note"]
+
+
+def test_fit_channel_may_list_several_sources_in_both_commands():
+    variants = "fit_channel=[{sector_deg:0},{model:clusters}]"
+    (row,) = evaluating(f"+schemes.a.{FITTED}", f"+schemes.a.{variants}", "estimators=a")
+    assert (0, 0) in Fitted.examples and len(Fitted.examples) == 1 + 512
+    assert "1,024 other links, with sector_deg=0 or model=clusters" in row["note"]
+    baseline = [f"+baselines.a.{FITTED}", "+baselines.a.fit_channel={sector_deg:0}"]
+    training(*baseline, "~baselines.adaptive", "channel.file=sample")
+    assert Fitted.examples == {(0, 0)}
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "message"),
+    [
+        ("lmmse", "{file:sample}", "other than file"),
+        ("lmmse", "[]", "must be a mapping"),
+        ("lmmse", "{cdl:C}", "cdl=C has no meaning"),
+        ("lmmse", "[{},{phase_error_deg:5}]", "only links between ideal arrays"),
+        ("ls", "{sector_deg:5}", "ls: it is not fitted to any channels"),
+    ],
+)
+def test_a_mistake_in_fit_channel_is_named(name, value, message):
+    with pytest.raises(ValueError, match=message):
+        evaluating(f"estimators={name}", f"schemes.{name}.fit_channel={value}")
+
+
 def test_both_commands_take_the_same_names():
     names = ["paper", "closed_loop", "orthogonal", "sector_beams", "ls", "lmmse"]
     listed, sector = f"[{','.join(names)}]", "channel.sector_deg=10"

@@ -1,6 +1,8 @@
 # @package _global_
 # NMSE against SNR on 3GPP's CDL channels: two without a line of sight, and one with.
-estimators: [closed_loop, full_aperture, swomp, nomp, adaptive]
+# A CDL model has fixed angles, which LMMSE learns. To turn the UD by 10 degrees after the fit, add
+#   'channel.ud_orientation=[3.316,0,0]' 'schemes.lmmse.fit_channel={ud_orientation:null}'
+estimators: [closed_loop, full_aperture, swomp, lmmse, nomp, adaptive]
 channel:
   model: cdl
 cases:

@@ -14,7 +14,7 @@ def trials_of(*overrides):
 
 
 def scheme_of(trials):
-    return scorer.Scheme(build_scheme(trials.config.scheme, trials.system, None, 0, False))
+    return scorer.Scheme(build_scheme(trials.config.scheme, trials.system, list, 0, False))
 
 
 def test_the_loss_of_both_rounds_is_the_mean_of_their_errors_in_decibels(monkeypatch):

@@ -22,6 +22,7 @@ from torchce.study.scoring.comparison import check_comparable
 from torchce.study.scoring.scorer import Scheme, Scorer
 from torchce.study.scoring.scores import Scores
 from torchce.study.settings.channels import Batch, Channels
+from torchce.study.settings.keys import as_argument
 from torchce.study.settings.schema import options_of
 from torchce.study.settings.schemes import build_scheme, examples_of
 from torchce.study.settings.seeds import generator_for, seed_for
@@ -43,7 +44,7 @@ class Simulation:
         config: As given, except that a file is scored on its test links where it would be scored
             on all, if a scheme is fitted to its training links.
         cases: The config of each case.
-        fitted: The number of links that each such scheme was fitted to, by its name and case.
+        fitted: The names of the schemes that are fitted to the channels that are scored.
     """
 
     def __init__(self, config: EvaluateConfig) -> None:
@@ -66,7 +67,8 @@ class Simulation:
             )
             for case, system in self.systems.items()
         }
-        self.fitted: dict[tuple[str, str], int] = {}
+        self.fitted: list[str] = []
+        self._fit_notes: dict[tuple[str, str], str] = {}
         self.estimators = {
             (name, case): self._build(name, case) for case in self.systems for name in self.schemes
         }
@@ -124,8 +126,8 @@ class Simulation:
         notes = []
         if trials < self._sweep_trials(point.case):
             notes.append(f"the first {trials} of {self._sweep_trials(point.case)} channels")
-        if examples := self.fitted.get((point.estimator, point.case)):
-            notes.append(f"fitted to {examples:,} other links")
+        if fit_note := self._fit_notes.get((point.estimator, point.case)):
+            notes.append(fit_note)
         repeats = torch.arange(trials, device="cpu") % links if links >= _FEWEST_LINKS else None
         scheme = self.scheme(point)
         row = self.scorers[point.case].row(point._asdict(), scheme, scores, repeats, notes)
@@ -168,14 +170,20 @@ class Simulation:
         return estimator.eval().to(self.device)
 
     def _examples(self, name: str, case: str, seed: int) -> Batch:
-        if self.cases[case].channel.split == "train":
+        changes = self.schemes[name].fit_channel
+        if changes is None and self.cases[case].channel.split == "train":
             raise ValueError(
                 "it is fitted to the file's training links, and so cannot be scored on them; use "
                 "channel.split=test"
             )
         counts = plan.chosen_counts(self.config)
-        links = examples_of(self.channels[case], (min(counts), max(counts)), seed)
-        self.fitted[name, case] = len(links)
+        links = examples_of(self.channels[case], (min(counts), max(counts)), seed, changes)
+        note = f"fitted to {len(links):,} other links"
+        if changes is None:
+            self.fitted.append(name)
+        elif words := _in_words(changes):
+            note += f", with {words}"
+        self._fit_notes[name, case] = note
         return links
 
     def _links(self, case: str) -> int:
@@ -222,3 +230,10 @@ class Simulation:
                 raise ValueError(f"{name}: a dense channel has no count of paths to tell it")
             if scheme.score == "perfect" and "spectral_efficiency" not in self.metrics:
                 raise ValueError(f"{name} has no error to score; add metrics=spectral_efficiency")
+
+
+def _in_words(fit_channel: dict | list[dict]) -> str:
+    variants = fit_channel if isinstance(fit_channel, list) else [fit_channel]
+    return " or ".join(
+        " ".join(f"{key}={as_argument(value)}" for key, value in each.items()) for each in variants
+    )

@@ -62,7 +62,7 @@ def _introduce(simulation: Simulation, folder: Path, left: int) -> None:
         print(*dict.fromkeys(str(simulation.channels[case]) for case in files), sep="\n")
         split = " and ".join(dict.fromkeys(map(simulation.split, files)))
         print(f"  evaluating channel.split={split}, each link with its own paths")
-        for name in dict.fromkeys(name for name, _ in simulation.fitted):
+        for name in dict.fromkeys(simulation.fitted):
             print(f"  {name} is fitted to the training links, so no scheme is scored on those")
         if split != "test" and any(each.checkpoint for each in simulation.schemes.values()):
             print("  if a checkpoint was trained on this file, use channel.split=test")

@@ -112,6 +112,22 @@ class Channels:
         options |= {name: str(options[name]) for name in ("bs_element", "ud_element")}
         return self.impaired(sample(self._system, count, self._config.cdl, **options), generator)
 
+    def variant(self, changes: Any) -> "Channels":
+        """Random channels with other values for some keys.
+
+        The remaining keys are inherited, unless this is a file or `changes` names another model.
+        """
+        keys = [key for key in vars(ChannelConfig()) if key != "file"]
+        if not isinstance(changes, dict) or not changes.keys() <= set(keys):
+            raise ValueError(
+                "fit_channel must be a mapping of keys under channel., other than file, such as "
+                f"{{ud_orientation:random}}, or a list of those; got {changes!r}"
+            )
+        model = self._config.model
+        inherits = self.report is None and changes.get("model", model) == model
+        config = replace(self._config if inherits else ChannelConfig(), **changes)
+        return Channels(config, self._system, self._dtype)
+
     def links(self, split: str) -> Tensor:
         """`splits[split]`, which must not be empty."""
         check_choice("split", split, SPLITS)

@@ -98,6 +98,8 @@ class SchemeConfig:
         model: Another kind of estimator, such as `{_target_: torchce.OMP}`.
         checkpoint: A trained closed loop. With `parts` or `model`, it is loaded into that scheme.
         known_count: Whether the estimator is told the true number of paths.
+        fit_channel: Other values of `channel.*` for the random links that it is fitted to, such as
+            `{cdl: A}`. A list of such mappings fits it to links of each.
     """
 
     design: DesignConfig = field(default_factory=DesignConfig)
@@ -105,6 +107,7 @@ class SchemeConfig:
     model: dict[str, Any] = field(default_factory=dict)
     checkpoint: str | None = None
     known_count: bool = False
+    fit_channel: Any = None
 
 
 @dataclass

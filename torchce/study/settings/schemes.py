@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
+from functools import cache
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from torch import nn
 from torch.nn.parameter import is_lazy
 
 import torchce
+from torchce.channel.paths import Paths
 from torchce.estimators.checkpoint import CLOSED_LOOP, OWN, read_checkpoint
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.design import Design
@@ -26,10 +28,28 @@ from torchce.system import System
 _EXAMPLES = 512
 
 
-def examples_of(channels: Channels, num_paths: NumPaths, seed: int) -> Batch:
-    """Links that are never scored: a file's training split, or draws of their own."""
-    count = _EXAMPLES if channels.report is None else len(channels.links("train"))
-    return channels.take(0, count, generator_for(seed, "examples"), num_paths, "train")
+def examples_of(
+    channels: Channels, num_paths: NumPaths, seed: int, fit_channel: Any = None
+) -> Batch:
+    """Links that are never scored: a file's training split, or draws of their own.
+
+    With a scheme's `fit_channel`, they are draws from each variant of `channels` that it lists.
+    """
+    generator = generator_for(seed, "examples")
+    if fit_channel is None:
+        count = _EXAMPLES if channels.report is None else len(channels.links("train"))
+        return channels.take(0, count, generator, num_paths, "train")
+    variants = fit_channel if isinstance(fit_channel, list) and fit_channel else [fit_channel]
+    batches = [channels.variant(each).take(0, _EXAMPLES, generator, num_paths) for each in variants]
+    if len(batches) == 1:
+        return batches[0]
+    paths = [batch for batch in batches if isinstance(batch, Paths)]
+    if len(paths) < len(batches):
+        raise ValueError(
+            "a list in fit_channel joins only links between ideal arrays; set beam_squint, "
+            "gain_error_db and phase_error_deg to false and 0 in each of its entries"
+        )
+    return Paths.cat(paths)
 
 
 def build_scheme(
@@ -75,14 +95,16 @@ def build_scheme(
             return torchce.load_estimator(config.checkpoint)
         if design == Design() and saved["scheme"] == CLOSED_LOOP:
             design = Design(**saved["design"])
+    links = cache(examples)
     if config.model:
-        scheme = _module("model", config.model, system, examples)
+        scheme = _module("model", config.model, system, links)
     else:
         parts = {
-            name: _module(f"parts.{name}", it, system, examples)
-            for name, it in config.parts.items()
+            name: _module(f"parts.{name}", it, system, links) for name, it in config.parts.items()
         }
         scheme = ClosedLoopEstimator(system, design, **parts)
+    if config.fit_channel is not None and not links.cache_info().misses:
+        raise ValueError("it is not fitted to any channels, so fit_channel has no meaning")
     if double and (config.model or config.parts):
         _to_double(scheme)
     if any(map(is_lazy, (*scheme.parameters(), *scheme.buffers()))):

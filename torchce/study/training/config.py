@@ -136,11 +136,12 @@ class TrainConfig(CommandConfig):
             self.baselines.setdefault(name, SchemeConfig(known_count=self.scheme.known_count))
         for name, baseline in self.baselines.items():
             # A baseline that has nothing but a built-in scheme's name is that scheme.
-            if name in estimators and baseline == SchemeConfig(known_count=baseline.known_count):
+            bare = SchemeConfig(known_count=baseline.known_count, fit_channel=baseline.fit_channel)
+            if name in estimators and baseline == bare:
                 built_in = known[name]
                 told = built_in.known_count or baseline.known_count
                 self.baselines[name] = SchemeConfig(
-                    built_in.design, built_in.parts, built_in.model, known_count=told
+                    built_in.design, built_in.parts, built_in.model, None, told, bare.fit_channel
                 )
 
 

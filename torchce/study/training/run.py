@@ -63,7 +63,7 @@ def run(config: TrainConfig) -> None:
 def _scheme(key: str, scheme: SchemeConfig, trials: Trials) -> Scheme:
     config, system = trials.config, trials.system
     seed, double = seed_for(config.seed, key), config.precision == "double"
-    examples = partial(examples_of, trials.channels, config.num_paths, seed)
+    examples = partial(examples_of, trials.channels, config.num_paths, seed, scheme.fit_channel)
     try:
         estimator = build_scheme(scheme, system, examples, seed, double)
     except ValueError as error:
