@@ -97,6 +97,11 @@ def check_shape(name: str, value: Any, **axes: int | None) -> None:
         raise ValueError(f"{name} must have shape [{wanted}], got {list(value.shape)}")
 
 
+def is_traced() -> bool:
+    """Whether `torch.compile` or `torch.func` is tracing, so that code cannot branch on values."""
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+
+
 def check_finite(**tensors: Tensor) -> None:
     """Refuses NaN and infinity in tensors that share a first axis. Waits for the device once."""
     _FiniteCheck.apply(list(tensors), *(value.detach() for value in tensors.values()))

@@ -93,7 +93,9 @@ class Hardware:
         if isinstance(self.phase_noise, str):
             check_choice("the name in hardware.phase_noise", self.phase_noise, _MASKS)
         elif self.phase_noise is not None:
-            checked["phase_noise"] = built(PoleZeroMask, "hardware.phase_noise", self.phase_noise)
+            checked["phase_noise"] = as_dataclass(
+                PoleZeroMask, "hardware.phase_noise", self.phase_noise
+            )
         vars(self).update(checked)
 
     @property
@@ -112,7 +114,7 @@ def mask_of(hardware: Hardware) -> PoleZeroMask | None:
     return _MASKS[given] if isinstance(given, str) else given
 
 
-def built(kind: type[Settings], name: str, value: Any) -> Settings:
+def as_dataclass(kind: type[Settings], name: str, value: Any) -> Settings:
     """`value` as an instance of the dataclass `kind`. It may be a mapping of the arguments."""
     if isinstance(value, kind):
         return value

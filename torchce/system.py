@@ -6,13 +6,13 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 from torchce.checks import check_boolean, check_integer, check_not_negative, check_positive
-from torchce.hardware import Hardware, built
+from torchce.hardware import Hardware, as_dataclass
 
 SPEED_OF_LIGHT = 299_792_458.0
 
 # These limits are far above real use. They turn a typing error into a message, before it can fill
 # the memory.
-_MOST = {
+_LIMITS = {
     "subcarriers": 2**16,
     "bs_rf_chains": 2**10,
     "ud_rf_chains": 2**10,
@@ -21,9 +21,9 @@ _MOST = {
     "users": 2**12,
     "max_paths": 2**10,
 }
-_MOST_ANTENNAS = 2**14
-_MOST_PHASE_SHIFTERS = 2**20
-_MOST_ENTRIES = 2**26
+_MAX_ANTENNAS = 2**14
+_MAX_PHASE_SHIFTERS = 2**20
+_MAX_ENTRIES = 2**26
 
 
 class End(NamedTuple):
@@ -263,7 +263,7 @@ class System:
             keep(name, _check_pair, check_integer)
         for name in ("bs_spacing", "ud_spacing"):
             keep(name, _check_pair, check_positive)
-        for name, most in _MOST.items():
+        for name, most in _LIMITS.items():
             keep(name, check_integer, 1, most)
         for name in ("bandwidth", "carrier_frequency", "tx_power"):
             keep(name, check_positive)
@@ -277,7 +277,7 @@ class System:
         keep_optional("min_range", check_positive)
         keep("max_speed", check_not_negative)
         keep("feedback_delay", check_not_negative)
-        self._set("hardware", built(Hardware, "hardware", self.hardware))
+        self._set("hardware", as_dataclass(Hardware, "hardware", self.hardware))
 
     def _check_physics(self) -> None:
         if self.beam_squint and self.bandwidth >= 2 * self.carrier_frequency:
@@ -315,10 +315,10 @@ class System:
 
     def _check_end(self, name: str, direction: str) -> None:
         end: End = getattr(self, name)
-        if end.antennas > _MOST_ANTENNAS:
+        if end.antennas > _MAX_ANTENNAS:
             raise ValueError(
                 f"{name}_array={end.array} has {end.antennas:,} antennas; "
-                f"the limit is {_MOST_ANTENNAS:,}"
+                f"the limit is {_MAX_ANTENNAS:,}"
             )
         if any(sub > full for sub, full in zip(end.sub_array, end.array, strict=True)):
             raise ValueError(
@@ -331,17 +331,15 @@ class System:
                 f"got {end.rf_chains}"
             )
         array, symbols = f"{name}_array", f"{direction}_symbols"
-        sent = "uplink_symbols" if name == "ud" else "downlink_symbols"
+        transmitted = "uplink_symbols" if name == "ud" else "downlink_symbols"
         self._check_product("samples", "subcarriers", f"{name}_sub_array", symbols)
         self._check_product("samples", "subcarriers", f"{name}_rf_chains", symbols)
-        self._check_product(
-            "analog matrices", array, f"{name}_rf_chains", most=_MOST_PHASE_SHIFTERS
-        )
+        self._check_product("analog matrices", array, f"{name}_rf_chains", most=_MAX_PHASE_SHIFTERS)
         self._check_product("combiners", array, f"{name}_sub_array")
-        self._check_product("training blocks", array, sent, "users")
+        self._check_product("training blocks", array, transmitted, "users")
         self._check_product("path responses", "subcarriers", symbols, "max_paths")
 
-    def _check_product(self, what: str, *names: str, most: int = _MOST_ENTRIES) -> None:
+    def _check_product(self, what: str, *names: str, most: int = _MAX_ENTRIES) -> None:
         values = {name: getattr(self, name) for name in names}
         size = math.prod(math.prod(it) if isinstance(it, tuple) else it for it in values.values())
         if size > most:

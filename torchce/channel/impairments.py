@@ -57,7 +57,7 @@ class ImpairedPaths:
         return replace(self, paths=self.paths.at(seconds))
 
     def to(self, *args: Any, **kwargs: Any) -> "ImpairedPaths":
-        """A copy on another device or in another precision, as in `Paths.to`."""
+        """Moves the channel to another device or precision, as in `Paths.to`."""
         paths = self.paths.to(*args, **kwargs)
         ud, bs = (error.to(paths.gain) for error in (self.ud_error, self.bs_error))
         return replace(self, paths=paths, ud_error=ud, bs_error=bs)
@@ -136,8 +136,8 @@ def impair(
 
     def errors(antennas: int) -> Tensor:
         normal = math.sqrt(2) * draw.normal(antennas)
-        size = 10 ** (gain_error_db / 20 * normal.real)
-        error = size * phasor(math.radians(phase_error_deg) * normal.imag)
+        amplitude = 10 ** (gain_error_db / 20 * normal.real)
+        error = amplitude * phasor(math.radians(phase_error_deg) * normal.imag)
         return error.to(paths.gain).expand(len(paths), -1).contiguous()
 
     return ImpairedPaths(paths, errors(system.ud.antennas), errors(system.bs.antennas), beam_squint)

@@ -194,11 +194,11 @@ class Paths:
             )
         if self.doppler is None:
             return self
-        turn = doppler_turn(self.doppler.where(self.mask, 0), time[..., None])
-        return Paths(**tensors_of(self) | {"gain": self.gain * turn})
+        rotation = doppler_turn(self.doppler.where(self.mask, 0), time[..., None])
+        return Paths(**tensors_of(self) | {"gain": self.gain * rotation})
 
     def to(self, *args: Any, **kwargs: Any) -> "Paths":
-        """A copy on another device or in another precision. It takes the arguments of `Tensor.to`.
+        """Moves the paths to another device or precision. It takes the arguments of `Tensor.to`.
 
         A real dtype selects the complex dtype of the same precision.
         """
@@ -218,29 +218,24 @@ class Paths:
 
     def cleared(self) -> "Paths":
         """The same channel with neutral values in masked entries. It refuses NaN in a path."""
-        fields = {
-            name: field.where(
-                self.mask if field.ndim == 2 else self.mask[..., None], OPTIONAL_FIELDS.get(name, 0)
-            )
-            for name, field in tensors_of(self).items()
-            if name != "mask"
-        }
-        # A range may be infinite, but must be above 0.
-        check_finite(
-            **{
-                f"1 / sqrt({name})" if "range" in name else name: (
-                    field.rsqrt() if "range" in name else field
-                )
-                for name, field in fields.items()
-            }
-        )
+        fields, must_be_finite = {}, {}
+        for name, field in tensors_of(self).items():
+            if name == "mask":
+                continue
+            mask = self.mask if field.ndim == 2 else self.mask[..., None]
+            fields[name] = field.where(mask, OPTIONAL_FIELDS.get(name, 0))
+            if name.endswith("_range"):  # A range may be infinite, but must be above 0.
+                must_be_finite[f"1 / sqrt({name})"] = fields[name].rsqrt()
+            else:
+                must_be_finite[name] = fields[name]
+        check_finite(**must_be_finite)
         return Paths(**fields, mask=self.mask)
 
     def factors(self, system: System, dtype: torch.dtype | None = None) -> Factors:
         """The steering vectors and the gain of each path on each subcarrier."""
         paths = self.to(dtype or self.dtype).cleared()
-        turn = vandermonde(system.phase_slope * paths.delay, system.subcarriers)
-        gain = paths.gain[:, None] * turn
+        delay_response = vandermonde(system.phase_slope * paths.delay, system.subcarriers)
+        gain = paths.gain[:, None] * delay_response
         if system.beam_squint or paths.ud_range is not None or paths.bs_range is not None:
             return _wideband_factors(paths, gain, system)
         # A plane wave at one frequency is a Kronecker product, which is cheaper than its phases.

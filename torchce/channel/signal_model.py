@@ -145,15 +145,15 @@ class SignalModel:
 
         def wave(term: Term, end: End, direction: Tensor, distance: Tensor | None) -> Tensor:
             distance = torch.full_like(paths.delay, math.inf) if distance is None else distance
-            return wave_parameters(end, direction, distance, system.wavelength)[
-                ..., : len(term.resolution)
-            ]
+            parameters = wave_parameters(end, direction, distance, system.wavelength)
+            return parameters[..., : len(term.resolution)]
 
         ud = wave(self.ud, system.ud, paths.ud, paths.ud_range)
         bs = wave(self.bs, system.bs, -paths.bs, paths.bs_range)
         doppler = torch.zeros_like(paths.delay) if paths.doppler is None else paths.doppler
         time = 2 * math.pi * system.symbol_time * doppler
-        band = system.phase_slope * paths.delay - frequency_step(system) * self._corner(ud, bs)
+        squint = frequency_step(system) * self._corner_phase(ud, bs)
+        band = system.phase_slope * paths.delay - squint
         ramps = (time[..., None], self.time), (band[..., None], self.band)
         return torch.cat([ud, bs, *(it[..., : len(term.resolution)] for it, term in ramps)], -1)
 
@@ -162,7 +162,8 @@ class SignalModel:
         system, parameters = self.system, parameters * mask[..., None]
         phase, omega = self.at_origin(parameters)
         ud, bs, time, _ = self.split(parameters)
-        (ud, ud_range), (bs, bs_range) = self._wave(ud, system.ud), self._wave(bs, system.bs)
+        ud, ud_range = self._direction_and_range(ud, system.ud)
+        bs, bs_range = self._direction_and_range(bs, system.bs)
         return Paths(
             gain * phasor(phase) * mask,
             omega / system.phase_slope,
@@ -177,7 +178,7 @@ class SignalModel:
     def at_origin(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
         """A path's phase and its change per subcarrier, `[...]`, at the reference of `Paths`."""
         ud, bs, time, band = self.split(parameters)
-        corner = self._corner(ud, bs)
+        corner = self._corner_phase(ud, bs)
         phase = frequency_ratios(self.system, corner)[0] * corner + self.band.phase(band)[..., 0]
         # Under squint, a path's delay between the first antennas differs from that at the centres.
         omega = band.sum(-1) + frequency_step(self.system) * corner
@@ -186,29 +187,27 @@ class SignalModel:
     def origin_derivatives(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
         """The derivatives of both results of `at_origin` by each parameter, `[..., n]`."""
         ud, bs, time, band = self.split(parameters)
-        slopes = [*self.ud.derivatives(ud), *self.bs.derivatives(bs)]
+        spatial = [*self.ud.derivatives(ud), *self.bs.derivatives(bs)]
         corner = torch.cat(
-            [ud[..., :0], *(it[..., :1].expand(*ud.shape[:-1], 1) for it in slopes)], -1
+            [ud[..., :0], *(it[..., :1].expand(*ud.shape[:-1], 1) for it in spatial)], -1
         )
         time, band = torch.ones_like(time), torch.ones_like(band)
-        first_ratio, first_subcarrier = (
-            frequency_ratios(self.system, ud)[0],
-            self.band.positions[:, 0],
-        )
+        first_ratio = frequency_ratios(self.system, ud)[0]
+        first_subcarrier = self.band.positions[:, 0]
         return (
             torch.cat([first_ratio * corner, -self.mid_time * time, first_subcarrier * band], -1),
             torch.cat([frequency_step(self.system) * corner, 0 * time, band], -1),
         )
 
-    def _corner(self, ud: Tensor, bs: Tensor) -> Tensor:
+    def _corner_phase(self, ud: Tensor, bs: Tensor) -> Tensor:
         """The phase between the first antennas of both ends, at the carrier."""
         return self.ud.phase(ud)[..., 0] + self.bs.phase(bs)[..., 0]
 
-    def _wave(self, parameters: Tensor, end: End) -> tuple[Tensor, Tensor | None]:
+    def _direction_and_range(self, parameters: Tensor, end: End) -> tuple[Tensor, Tensor | None]:
         """The inverse of `wave_parameters`: the direction, and the range if there is one."""
-        steps, curvature = parameters.tensor_split([len(end.axes)], -1)
-        steps = on_both_axes(wrap(steps) if self.is_periodic else steps, end.axes)
-        direction = steps / steps.new_tensor(end.stretch)
+        frequencies, curvature = parameters.tensor_split([len(end.axes)], -1)
+        frequencies = on_both_axes(wrap(frequencies) if self.is_periodic else frequencies, end.axes)
+        direction = frequencies / frequencies.new_tensor(end.stretch)
         if not curvature.shape[-1]:
             return direction, None
         curved = curvature[..., 0] > 1e-12

@@ -3,9 +3,8 @@
 import warnings
 from weakref import WeakKeyDictionary
 
-import torch
-
 from torchce.channel.factors import Factors
+from torchce.checks import is_traced
 from torchce.system import System, doppler_limit
 
 # Each check synchronises with the device, so only the first channels of a training loop get one.
@@ -19,9 +18,7 @@ def warn_of_speed(channel: Factors, system: System) -> None:
     The limit is `system.max_speed`. If that is 0, the user is taken to be testing receivers that
     ignore motion, and the limit is the highest speed that can be simulated.
     """
-    # Traced code, under `torch.compile` or `vmap`, cannot branch on values.
-    traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
-    if traced or channel.doppler is None or not channel.doppler.numel():
+    if is_traced() or channel.doppler is None or not channel.doppler.numel():
         return
     if not (left := _checks_left.get(system, _CHECKS)):
         return

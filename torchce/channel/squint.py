@@ -36,7 +36,9 @@ class Nodes(NamedTuple):
 
 def frequency_step(system: System) -> float:
     """How much `f_k / f_c` grows from one subcarrier to the next; 0 without beam squint."""
-    return system.beam_squint * system.bandwidth / system.subcarriers / system.carrier_frequency
+    if not system.beam_squint:
+        return 0.0
+    return system.bandwidth / system.subcarriers / system.carrier_frequency
 
 
 def frequency_ratios(system: System, like: Tensor) -> Tensor:
@@ -55,9 +57,10 @@ def squint_phase(system: System) -> tuple[float, float]:
     largest = mean_square = 0.0
     for end in (system.ud, system.bs):
         # An estimate may lie anywhere within a period, however close the antennas are.
-        steps = [math.pi * max(stretch, 1) for stretch in end.stretch]
-        largest += sum(step * (n - 1) / 2 for step, n in zip(steps, end.array, strict=True))
-        mean_square += max(s**2 * (n**2 - 1) / 12 for s, n in zip(steps, end.array, strict=True))
+        frequencies = [math.pi * max(stretch, 1) for stretch in end.stretch]
+        axes = list(zip(frequencies, end.array, strict=True))
+        largest += sum(frequency * (n - 1) / 2 for frequency, n in axes)
+        mean_square += max(frequency**2 * (n**2 - 1) / 12 for frequency, n in axes)
     edge = frequency_step(system) * (system.subcarriers - 1) / 2
     return edge * largest, edge * math.sqrt(mean_square)
 
@@ -71,9 +74,9 @@ def band_nodes(system: System, like: Tensor, tolerance: float, *, rms: bool = Fa
     """
     largest, typical = squint_phase(system)
     for count in range(1, math.isqrt(system.subcarriers) + 1):
-        # A higher power of the turn is dominated by the antennas further out.
-        turn = min(largest, typical * math.sqrt(count)) if rms else largest
-        if 2 * (turn / 2) ** count / math.factorial(count) <= tolerance:
+        # A higher power of the phase is dominated by the antennas further out.
+        phase = min(largest, typical * math.sqrt(count)) if rms else largest
+        if 2 * (phase / 2) ** count / math.factorial(count) <= tolerance:
             points, basis = _lagrange(count, system.subcarriers)
             edge = frequency_step(system) * (system.subcarriers - 1) / 2
             return Nodes(like.new_tensor(1 + edge * points), like.new_tensor(basis))

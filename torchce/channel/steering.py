@@ -42,10 +42,10 @@ def direction_to_steps(direction: Tensor, end: End) -> Tensor:
     return direction if end.stretch == (1, 1) else direction * direction.new_tensor(end.stretch)
 
 
-def steps_to_direction(steps: Tensor, end: End) -> Tensor:
+def steps_to_direction(frequencies: Tensor, end: End) -> Tensor:
     """The inverse of `direction_to_steps`, with 0 along an axis of one antenna."""
     scale = [(size > 1) / stretch for size, stretch in zip(end.array, end.stretch, strict=True)]
-    return steps if scale == [1, 1] else steps * steps.new_tensor(scale)
+    return frequencies if scale == [1, 1] else frequencies * frequencies.new_tensor(scale)
 
 
 def as_seen(direction: Tensor, end: End) -> Tensor:
@@ -62,8 +62,8 @@ def on_both_axes(values: Tensor, axes: list[int]) -> Tensor:
 
 def grid_sizes(array: tuple[int, int], oversampling: int) -> tuple[int, int]:
     """The size of an oversampled grid of spatial frequencies. An axis of one antenna has size 1."""
-    across, up = (oversampling * size if size > 1 else 1 for size in array)
-    return across, up
+    horizontal, vertical = (oversampling * size if size > 1 else 1 for size in array)
+    return horizontal, vertical
 
 
 def angles_to_direction(angles: Tensor) -> Tensor:

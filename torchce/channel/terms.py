@@ -87,13 +87,15 @@ Term = LinearPhase | SphericalWave
 
 def plane_wave(array: tuple[int, int], like: Tensor) -> LinearPhase:
     """A plane wave over an array, with a spatial frequency for each axis of several antennas."""
-    across, up = (
+    horizontal, vertical = (
         torch.arange(n, dtype=like.dtype, device=like.device) - (n - 1) / 2 for n in array
     )
-    positions = torch.stack([across.repeat(len(up)), up.repeat_interleave(len(across))])
+    positions = torch.stack(
+        [horizontal.repeat(len(vertical)), vertical.repeat_interleave(len(horizontal))]
+    )
     # The axes of several antennas are always adjacent, so a slice picks them.
-    seen = slice(0 if array[0] > 1 else 1, 2 if array[1] > 1 else 1)
-    return LinearPhase(positions[seen], tuple(2 * math.pi / n for n in array if n > 1))
+    measurable = slice(0 if array[0] > 1 else 1, 2 if array[1] > 1 else 1)
+    return LinearPhase(positions[measurable], tuple(2 * math.pi / n for n in array if n > 1))
 
 
 def wavefront(end: End, spherical: bool, like: Tensor) -> Term:

@@ -197,11 +197,11 @@ class Design:
             return self._random_precoder(name, system, system.ud)
         return MultiBeamPrecoder(system.ud, system.phase_bits, learnable=name in self.learn)
 
-    def _pilots(self, name: str, sender: End, listener: End, symbols: int) -> nn.Module:
+    def _pilots(self, name: str, transmitter: End, receiver: End, symbols: int) -> nn.Module:
         if self.pilots == "orthogonal" or (self.pilots is None and not self._esprit):
-            return orthogonal_pilots(sender.rf_chains, symbols, learnable=name in self.learn)
+            return orthogonal_pilots(transmitter.rf_chains, symbols, learnable=name in self.learn)
         # One stream would give every path the same signature, and no pairing could tell them apart.
-        random = RandomPilots(sender.rf_chains, max(listener.streams, 2), symbols)
+        random = RandomPilots(transmitter.rf_chains, max(receiver.streams, 2), symbols)
         if name in self.learn:
             return Pilots(random(seeded_draw(self._seed(name)))[0], learnable=True)
         return random

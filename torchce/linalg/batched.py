@@ -13,7 +13,7 @@ from torch import Tensor
 
 _LARGEST_BATCHED = 32
 # The batched `eigh` is reported to fail above about 32,000 matrices.
-_MOST_MATRICES = 2**14
+_MAX_MATRICES = 2**14
 
 Decompose = Callable[[Tensor], Iterable[Tensor]]
 
@@ -37,7 +37,7 @@ def _hermitian(decompose: Decompose, matrices: Tensor) -> tuple[Tensor, ...]:
     if matrices.shape[-1] > _LARGEST_BATCHED:
         return on_host(decompose, matrices)
     batch = matrices.shape[:-2]
-    if batch.numel() <= _MOST_MATRICES:
+    if batch.numel() <= _MAX_MATRICES:
         return tuple(decompose(matrices))
-    parts = [decompose(part) for part in matrices.flatten(0, -3).split(_MOST_MATRICES)]
+    parts = [decompose(part) for part in matrices.flatten(0, -3).split(_MAX_MATRICES)]
     return tuple(torch.cat(factor).unflatten(0, batch) for factor in zip(*parts, strict=True))

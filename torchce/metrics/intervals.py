@@ -10,7 +10,7 @@ from torch import Tensor
 _TAIL = 0.025
 _RESAMPLES = 1000
 # Past this many values, resampling sums of values gives the same interval for less work.
-_MOST_VALUES = 2048
+_MAX_VALUES = 2048
 
 
 class Interval(NamedTuple):
@@ -40,7 +40,7 @@ def mean_interval(values: Tensor, groups: Tensor | None = None) -> Interval:
     mean = float(values.mean())
     if count < 2 or not math.isfinite(mean):
         return Interval(mean, math.nan, math.nan)
-    bins = min(count, _MOST_VALUES)
+    bins = min(count, _MAX_VALUES)
     sums, sizes = (groups.remainder(bins).bincount(each, bins) for each in (values, None))
     generator = torch.Generator("cpu").manual_seed(0)
     picks = torch.randint(bins, (_RESAMPLES, bins), generator=generator, device="cpu")

@@ -110,12 +110,13 @@ def _dense_sums(
     scored = None if system.pilot_subcarriers is None else scored_subcarriers(true, system)
     size = max(_BAND_ENTRIES // (system.ud.antennas * system.bs.antennas), 1)
     bands = zip(_bands(found, size, sources[0]), _bands(true, size, sources[1]), strict=True)
-    for index, (ours, theirs) in enumerate(bands):
+    for index, (estimated_band, true_band) in enumerate(bands):
         if scored is not None:
-            ours = ours * scored[:, index * size : (index + 1) * size, None, None]
-        error, total = error + energy(ours - theirs, 3), total + energy(theirs, 3)
+            is_scored = scored[:, index * size : (index + 1) * size, None, None]
+            estimated_band = estimated_band * is_scored
+        error, total = error + energy(estimated_band - true_band, 3), total + energy(true_band, 3)
         if inner:
-            overlap = overlap + (ours.conj() * theirs).sum((1, 2, 3))
+            overlap = overlap + (estimated_band.conj() * true_band).sum((1, 2, 3))
     return error, total, overlap
 
 

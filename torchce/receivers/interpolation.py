@@ -32,12 +32,12 @@ class Interpolation:
         self.sources = pilots[first.clamp(0, len(pilots) - len(taps))[:, None] + taps]
         # A regular grid has few patterns of neighbours, and each is solved once.
         distance, pattern = (targets[:, None] - self.sources).unique(dim=0, return_inverse=True)
-        turns = distance.double() * system.max_delay * system.bandwidth / system.subcarriers
+        cycles = distance.double() * system.max_delay * system.bandwidth / system.subcarriers
         identity = torch.eye(len(taps), dtype=torch.float64, device="cpu")
-        covariance = (turns[:, :, None] - turns[:, None]).sinc() + noise * identity
-        weights = torch.linalg.solve(covariance, turns.sinc()[..., None])[..., 0]
-        self.error = (1 - (weights * turns.sinc()).sum(1))[pattern]
-        self.weights = (weights * phasor(-torch.pi * turns))[pattern]
+        covariance = (cycles[:, :, None] - cycles[:, None]).sinc() + noise * identity
+        weights = torch.linalg.solve(covariance, cycles.sinc()[..., None])[..., 0]
+        self.error = (1 - (weights * cycles.sinc()).sum(1))[pattern]
+        self.weights = (weights * phasor(-torch.pi * cycles))[pattern]
 
     def __call__(self, samples: Tensor) -> Tensor:
         """`[..., K]` gives `[..., T]`. Only the pilots are read."""

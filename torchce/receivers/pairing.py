@@ -74,19 +74,22 @@ class Pairing(nn.Module):
             raise ValueError("the BS's receiver must estimate delays, but its Arrivals has none")
         system, width = self.system, ud.shape[1]
         directions, delay = widened(bs.directions, width), widened(bs.delay, width)
-        tones = vandermonde(system.phase_slope * delay, system.subcarriers)
-        tones, outputs = on_pilots(tones, system.pilot_subcarriers), observation.outputs
-        by_delay = (tones.mH.resolve_conj() @ outputs.flatten(1, 2).mT).mT
+        delay_response = vandermonde(system.phase_slope * delay, system.subcarriers)
+        delay_response = on_pilots(delay_response, system.pilot_subcarriers)
+        outputs = observation.outputs
+        by_delay = (delay_response.mH.resolve_conj() @ outputs.flatten(1, 2).mT).mT
         by_delay = by_delay.unflatten(1, outputs.shape[1:3])
         by_delay, matrix = observation.whitened(by_delay)
-        heard = (array_response(-directions, system.bs).mT.contiguous() @ matrix.mT).mT
-        sent = block.mT @ array_response(ud, system.ud)
-        matched = (by_delay * heard.conj()[:, :, None]).sum(1)
-        heard, tones, sent, matched = map(in_double, (heard, tones, sent, matched))
+        bs_response = (array_response(-directions, system.bs).mT.contiguous() @ matrix.mT).mT
+        ud_response = block.mT @ array_response(ud, system.ud)
+        matched = (by_delay * bs_response.conj()[:, :, None]).sum(1)
+        bs_response, delay_response, ud_response, matched = map(
+            in_double, (bs_response, delay_response, ud_response, matched)
+        )
         equations = _NormalEquations(
-            bs_gram=(heard.mH @ heard) * (tones.mH @ tones),
-            ud_gram=sent.mH @ sent,
-            match=matched.mT @ sent.conj(),
+            bs_gram=(bs_response.mH @ bs_response) * (delay_response.mH @ delay_response),
+            ud_gram=ud_response.mH @ ud_response,
+            match=matched.mT @ ud_response.conj(),
             noise_power=observation.noise_power,
         )
         with torch.no_grad():
@@ -116,10 +119,10 @@ class Pairing(nn.Module):
             return (right.conj() * gains).real.sum(-1)
 
         # Zero forcing separates the BS's paths, so each can be matched to a direction on its own.
-        apart = solve(loaded(equations.bs_gram, 1e-3), equations.match).abs().square()
+        separated = solve(loaded(equations.bs_gram, 1e-3), equations.match).abs().square()
         bs_energy = real_diagonal(equations.bs_gram)
         ud_energy = real_diagonal(loaded(equations.ud_gram, 1e-12))
-        return best_permutation(explained, apart * bs_energy[:, :, None] / ud_energy[:, None])
+        return best_permutation(explained, separated * bs_energy[:, :, None] / ud_energy[:, None])
 
     def _gains(self, count: int, order: Tensor, *parts: Tensor) -> Tensor:
         """The gains under the chosen `order`, `[B, count]`."""
@@ -140,5 +143,5 @@ class Pairing(nn.Module):
             power = right.abs().square().sum(-1) / energy.square().sum(-1).clamp_min(1e-100)
             gram = gram + (noise[:, None] / (power + 1e-100))[..., None, None] * identity_like(gram)
         # Nearly dependent paths amplify the samples' rounding errors.
-        load = max(100 * torch.finfo(noise.dtype).eps ** 2, 1e-14)
-        return solve(loaded(gram, load), right[..., None])[..., 0], right
+        diagonal_loading = max(100 * torch.finfo(noise.dtype).eps ** 2, 1e-14)
+        return solve(loaded(gram, diagonal_loading), right[..., None])[..., 0], right

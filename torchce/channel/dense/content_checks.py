@@ -39,7 +39,7 @@ def not_a_response(dense: Tensor, system: System) -> str | None:
     return None
 
 
-def subcarrier_doubts(dense: Tensor, system: System) -> Iterator[str]:
+def subcarrier_warnings(dense: Tensor, system: System) -> Iterator[str]:
     """Warnings of pilot subcarriers that are zero, and of meaningless values on the others."""
     power = few_antennas(dense).abs().square().sum(2)
     usual = power[:, list(system.pilots)].mean(1, keepdim=True)
@@ -56,7 +56,7 @@ def subcarrier_doubts(dense: Tensor, system: System) -> Iterator[str]:
         )
 
 
-def timing_doubts(dense: Tensor, system: System) -> Iterator[str]:
+def timing_warnings(dense: Tensor, system: System) -> Iterator[str]:
     """A warning if shifting a link's cyclic prefix would gain more power than its noise has."""
     _, missed, noise = dense_window(dense, system)
     if (missed > noise + _NEGLIGIBLE).any():

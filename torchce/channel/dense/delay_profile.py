@@ -11,7 +11,7 @@ from torchce.linalg.regularised import loaded
 from torchce.system import System
 
 # Points of the profile for each sample of delay.
-_FINE = 4
+_OVERSAMPLING = 4
 # This Kaiser taper has a main lobe of 3.3 samples on each side, and side lobes under -74 dB.
 _TAPER, _MAIN_LOBE, _SIDE_LOBES = 10.0, 3.3, 2e-7
 # An arrival must be this many standard deviations above the noise.
@@ -77,7 +77,7 @@ def delay_window(
         len(known) + 2, False, _TAPER, dtype=torch.float64, device=band.device
     )[1:-1]
 
-    points = _FINE * math.ceil(period)
+    points = _OVERSAMPLING * math.ceil(period)
     parts = band.split(max(_CHUNK // (points * band.shape[2]), 1))
     profile = torch.cat([_profile(part, known, taper, points) for part in parts])
     lobe = torch.fft.fft(taper, points).abs().square()
@@ -107,8 +107,8 @@ def delay_window(
 def advanced(values: Tensor, samples: Tensor) -> Tensor:
     """`values[k] exp(2j pi k samples / K)`, which advances each link of `[B, K, ...]` in time."""
     k = torch.arange(values.shape[1], dtype=torch.float64, device=values.device)
-    turn = torch.exp(2j * math.pi * k * samples[:, None] / len(k)).to(values.dtype)
-    return values * turn.reshape(*turn.shape, *[1] * (values.ndim - 2))
+    rotation = torch.exp(2j * math.pi * k * samples[:, None] / len(k)).to(values.dtype)
+    return values * rotation.reshape(*rotation.shape, *[1] * (values.ndim - 2))
 
 
 def dense_window(dense: Tensor, system: System) -> DelayWindow:

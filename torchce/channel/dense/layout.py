@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchce.channel.dense.content_checks import not_a_response, subcarrier_doubts
+from torchce.channel.dense.content_checks import not_a_response, subcarrier_warnings
 from torchce.channel.dense.delay_profile import advanced, dense_window
 from torchce.channel.dense.layout_checks import first_links, layout_warnings, warn_of_dense
 from torchce.channel.dense.unused import check_pilots, without_unused
@@ -121,12 +121,12 @@ def convert_dense(
     sample = first_links(dense, system)
     if len(sample) and (reason := not_a_response(sample, system)):
         raise ValueError(f"read as [{', '.join(names)}], {reason}")
-    doubts = list(subcarrier_doubts(sample, system)) if len(sample) else []
+    messages = list(subcarrier_warnings(sample, system)) if len(sample) else []
     dense = without_unused(dense, system)
     if chosen["time_of_flight"] == "remove":
         dense = advanced(dense, dense_window(dense, system).start)
     dense = _normalized(dense) if normalize else dense
-    warn_of_dense(list(dict.fromkeys(doubts + layout_warnings(dense, system))))
+    warn_of_dense(list(dict.fromkeys(messages + layout_warnings(dense, system))))
     return dense.contiguous()
 
 

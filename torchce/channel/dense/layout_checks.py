@@ -19,19 +19,20 @@ from torch import Tensor
 from torchce.channel.dense.content_checks import (
     LATE,
     not_a_response,
-    subcarrier_doubts,
-    timing_doubts,
+    subcarrier_warnings,
+    timing_warnings,
 )
 from torchce.channel.dense.unused import without_unused
+from torchce.checks import is_traced
 from torchce.system import System
 
 # A check reads this many links, and this many entries along each axis that it does not test.
 _LINKS, _ENTRIES = 8, 6
 # The highest order of linear prediction, and the relative error that counts as exact.
-_ORDERS, _EXACT = 8, 1e-6
-# Another order is plainly the right one if it cuts the error by this factor.
-_PLAINLY = 30
-_CHECKS_A_SHAPE = 100
+_MAX_ORDER, _EXACT = 8, 1e-6
+# Another order is clearly the right one if it cuts the error by this factor.
+_CLEAR_FACTOR = 30
+_CHECKS_PER_SHAPE = 100
 OPTIONS = "options of torchce.convert_dense"
 _checks: WeakKeyDictionary[System, Counter[tuple[int, ...]]] = WeakKeyDictionary()
 
@@ -44,13 +45,11 @@ def warn_of_layout(channel: Any, system: System) -> None:
     """
     dense = isinstance(channel, Tensor)
     paths = all(hasattr(channel, name) for name in ("gain", "delay", "mask"))
-    # Traced code, under `torch.compile` or `vmap`, cannot branch on values.
-    traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
-    if traced or not (dense or paths):
+    if is_traced() or not (dense or paths):
         return
     seen, shape = _checks.setdefault(system, Counter()), (channel if dense else channel.delay).shape
     seen[shape] += 1
-    if seen[shape] > _CHECKS_A_SHAPE:
+    if seen[shape] > _CHECKS_PER_SHAPE:
         return
     if dense:
         warn_of_dense(layout_warnings(channel, system))
@@ -75,7 +74,7 @@ def layout_warnings(dense: Tensor, system: System) -> list[str]:
         return [reason]
     # If the entries are in the wrong order, the power-delay profile means nothing.
     order = list(_entry_order(sample, system))
-    return [*subcarrier_doubts(given, system), *(order or timing_doubts(sample, system))]
+    return [*subcarrier_warnings(given, system), *(order or timing_warnings(sample, system))]
 
 
 def first_links(dense: Tensor, system: System) -> Tensor:
@@ -94,23 +93,23 @@ def _axis_order(dense: Tensor, system: System) -> Iterator[str]:
         if other.shape == dense.shape:
             error, than = _subcarrier_error(other), _subcarrier_error(dense)
             # A line array may well be easier to predict than the band, but then loses as much.
-            if _plainly_less(error, than) and _plainly_less(
+            if _clearly_lower(error, than) and _clearly_lower(
                 error + ends(other), than + ends(dense)
             ):
                 yield f"its subcarriers seem to lie along axis {order[0]}; check layout and axes"
     alike = system.ud.antennas == system.bs.antennas and system.ud_array != system.bs_array
-    if alike and _plainly_less(ends(dense.mT), ends(dense)):
+    if alike and _clearly_lower(ends(dense.mT), ends(dense)):
         yield "its axes for the UD and the BS seem to be swapped; check axes and transmitter"
 
 
 def _entry_order(dense: Tensor, system: System) -> Iterator[str]:
-    if _plainly_less(_subcarrier_error(dense, from_fft=True), _subcarrier_error(dense)):
+    if _clearly_lower(_subcarrier_error(dense, from_fft=True), _subcarrier_error(dense)):
         yield "its subcarriers seem not to ascend in frequency; check subcarrier_order ('fft'?)"
     for name, end, array in (("UD", dense, system.ud_array), ("BS", dense.mT, system.bs_array)):
         # By columns, a square array is only mirrored and a line is the same.
         if array[0] == array[1] or min(array) == 1:
             continue
-        if _plainly_less(_array_error(end, array, by_columns=True), _array_error(end, array)):
+        if _clearly_lower(_array_error(end, array, by_columns=True), _array_error(end, array)):
             yield (
                 f"the {name}'s antennas seem not to be numbered row by row; check antenna_order "
                 f"('columns'?), and that {name.lower()}_array={array} is (horizontal, vertical)"
@@ -125,14 +124,14 @@ def _paths_are_late(paths: Any, system: System) -> bool:
     return bool((2 * late.sum(1) > power.sum(1)).sum() * 2 > len(power))
 
 
-def _plainly_less(error: Tensor, than: Tensor) -> bool:
+def _clearly_lower(error: Tensor, than: Tensor) -> bool:
     """Whether the median link's error is far lower at some prediction order, and higher at none.
 
     An error counts as higher only if it is more than twice as large.
     """
     # Deterministic CUDA refuses `median` along an axis.
     gain = (than - error).quantile(0.5, 0, interpolation="lower")
-    return bool(gain.max() > math.log(_PLAINLY) and gain.min() > -math.log(2))
+    return bool(gain.max() > math.log(_CLEAR_FACTOR) and gain.min() > -math.log(2))
 
 
 def _subcarrier_error(dense: Tensor, from_fft: bool = False) -> Tensor:
@@ -162,7 +161,7 @@ def _prediction_error(rows: Tensor) -> Tensor:
         `[links, 8]`, for predictions from 1 to 8 neighbours, as far as the rows are long enough.
         It is NaN, and so less than no other, where too few neighbours are not null.
     """
-    most = min(_ORDERS, rows.shape[2] // 2, rows[0].numel() // 8)
+    most = min(_MAX_ORDER, rows.shape[2] // 2, rows[0].numel() // 8)
     runs = rows.to(torch.complex128).unfold(2, most + 1, 1).flatten(1, 2)
     whole = (runs != 0).all(2, keepdim=True)  # A null subcarrier predicts nothing.
     gram = runs.mH @ (runs * whole)
@@ -172,4 +171,4 @@ def _prediction_error(rows: Tensor) -> Tensor:
     # Entry p of a Cholesky factor's diagonal is what the p entries before it leave unexplained.
     errors = torch.linalg.cholesky_ex(gram).L.diagonal(0, 1, 2).real.square()
     errors = errors.where(whole.sum(1) > 2 * most, math.nan)
-    return errors[:, [min(order, most) for order in range(1, _ORDERS + 1)]].log()
+    return errors[:, [min(order, most) for order in range(1, _MAX_ORDER + 1)]].log()

@@ -21,7 +21,7 @@ from torchce.system import System
 ROUND_OFF = 1e-6
 # Junk is detected only if a true channel is at least this coherent from one subcarrier to the next,
 # and if each subcarrier has at least this many entries.
-_LEAST_COHERENCE, _LEAST_ENTRIES = 0.3, 4
+_MIN_COHERENCE, _MIN_ENTRIES = 0.3, 4
 
 
 def check_pilots(dense: Tensor, system: System) -> None:
@@ -77,7 +77,7 @@ def _joined_to_a_pilot(few: Tensor, pilot: Tensor, system: System) -> Tensor:
     radio.
     """
     bound = math.cos(math.pi * system.max_delay * system.bandwidth / system.subcarriers)
-    if bound < _LEAST_COHERENCE or len(few) * few.shape[2] < _LEAST_ENTRIES:
+    if bound < _MIN_COHERENCE or len(few) * few.shape[2] < _MIN_ENTRIES:
         return torch.ones_like(pilot)
     power = few.abs().square().sum(2)
     both = (power[:, 1:] > 0) & (power[:, :-1] > 0)
@@ -88,7 +88,7 @@ def _joined_to_a_pilot(few: Tensor, pilot: Tensor, system: System) -> Tensor:
 
     adjacent = [low for low, high in pairwise(system.pilots) if high == low + 1]
     expected = coherence[adjacent].mean() if adjacent else coherence.new_full((), bound)
-    broken = (coherence < expected / 2) & (expected > _LEAST_COHERENCE)
+    broken = (coherence < expected / 2) & (expected > _MIN_COHERENCE)
     # Subcarriers with no broken step between them share a number.
     stretch = torch.cat([broken.new_zeros(1), broken]).cumsum(0)
     return torch.zeros_like(stretch).scatter_add(0, stretch, pilot.long())[stretch] > 0

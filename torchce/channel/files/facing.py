@@ -55,9 +55,10 @@ def view(rays: Rays, strongest: np.ndarray, options: Options, end: str) -> View:
     towards[rays.link[strongest]] = angles[strongest]
     node = None if rays.nodes is None else number(rays.nodes[:, 0 if sends else 1])
     orientation = (0, 0, 0) if stated is None else stated
-    turns = geometry.orient(f"{end}_orientation", orientation, towards, node)
+    rotations = geometry.orient(f"{end}_orientation", orientation, towards, node)
     named = stated is None or isinstance(stated, str)
-    return View(end, stated if named else turns, geometry.local_direction(angles, turns, rays.link))
+    direction = geometry.local_direction(angles, rotations, rays.link)
+    return View(end, stated if named else rotations, direction)
 
 
 def advice(rays: Rays, views: Sequence[View]) -> str:

@@ -14,6 +14,7 @@ from torchce.channel.files.geometry import Orientation
 from torchce.channel.models.cdl_antennas import ELEMENTS, array_axes, view
 from torchce.channel.models.cdl_tables import DELAY_LINES, RAY_OFFSETS, DelayLine
 from torchce.channel.models.scene import (
+    chosen_device,
     doppler_shifts,
     random_velocity,
     range_span,
@@ -99,9 +100,7 @@ def sample_cdl(
     spread = _DELAY_SPREAD if delay_spread is None else delay_spread
     if isinstance(spread, bool) or not isinstance(spread, Real) or not 0 <= spread < math.inf:
         raise ValueError(f"delay_spread must be a finite time of 0 s or more, got {spread!r}")
-    if device is None:
-        device = getattr(generator, "device", torch.get_default_device())
-    draw = Draw(check_integer("batch", batch), dtype, torch.device(device), generator)
+    draw = Draw(check_integer("batch", batch), dtype, chosen_device(device, generator), generator)
     clusters = len(table.rows) - table.line_of_sight
     check_size(f"CDL-{model}", batch=batch, rays=clusters * _RAYS, numbers_a_ray=16)
 
@@ -119,7 +118,7 @@ def sample_cdl(
     gain = (ud_field[..., :, None] * coupling * bs_field[..., None, :]).sum((-2, -1))
     gain = gain / torch.linalg.vector_norm(gain, dim=1, keepdim=True)
     arrivals = unit_vectors(torch.stack([aoa, math.pi / 2 - zoa], -1))
-    doppler = doppler_shifts(arrivals, random_velocity(speed, draw, level=False), system)
+    doppler = doppler_shifts(arrivals, random_velocity(speed, draw, horizontal=False), system)
     # `H` holds the conjugate of the BS's response, hence its sign.
     paths = Paths(gain, spread * delay, math.pi * ud, -math.pi * bs, doppler=doppler)
     if (span := range_span(ranges, system)) is None:
@@ -146,9 +145,9 @@ def _rays(table: DelayLine, draw: Draw) -> tuple[Tensor, Tensor, Tensor]:
     order = draw.uniform(len(clusters), 4, _RAYS).argsort(-1).mT.flatten(1, 2)
     rays[..., 2:] += rows.new_tensor(table.spreads) * offsets[order]
 
-    leak = 10 ** (-table.xpr_db / 20)
-    sizes = rows.new_tensor([[1, leak], [leak, 1]]) / math.sqrt(_RAYS)
-    coupling = sizes * phasor(draw.phase(rays.shape[1], 2, 2))
+    cross_polar = 10 ** (-table.xpr_db / 20)
+    amplitudes = rows.new_tensor([[1, cross_polar], [cross_polar, 1]]) / math.sqrt(_RAYS)
+    coupling = amplitudes * phasor(draw.phase(rays.shape[1], 2, 2))
     if table.line_of_sight:
         rays = torch.cat([rows[:1].expand(draw.batch, 1, -1), rays], 1)
         direct = coupling.new_tensor([[1, 0], [0, -1]]).expand(draw.batch, 1, 2, 2)

@@ -30,14 +30,14 @@ def array_axes(
     """
     if isinstance(orientation, str):
         check_choice(name, orientation, ("random", "up", "down", "strongest"))
-        orientation = _any_way(draw) if orientation == "random" else orientation
-    turns = geometry.orient(name, orientation, np.tile(strongest, (draw.batch, 1)))
+        orientation = _random_rotation(draw) if orientation == "random" else orientation
+    rotations = geometry.orient(name, orientation, np.tile(strongest, (draw.batch, 1)))
     link = np.arange(draw.batch).repeat(3)
-    seen = geometry.local_direction(np.tile(_SCENE_AXES, (draw.batch, 1)), turns, link)
+    seen = geometry.local_direction(np.tile(_SCENE_AXES, (draw.batch, 1)), rotations, link)
     return torch.from_numpy(seen).view(-1, 3, 3).to(draw.device, draw.dtype.to_real())
 
 
-def _any_way(draw: Draw) -> np.ndarray:
+def _random_rotation(draw: Draw) -> np.ndarray:
     """(yaw, pitch, roll) `[B, 3]`, uniform over all rotations."""
     yaw, height, roll = (2 * replace(draw, device=torch.device("cpu")).uniform(3) - 1).unbind(1)
     return torch.stack([math.pi * yaw, height.asin(), math.pi * roll], 1).numpy()

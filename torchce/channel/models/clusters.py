@@ -156,13 +156,15 @@ def sample_clusters(
     delay = room * start + cluster_delay_spread * draw.uniform(total)
     angle_spread = math.radians(angle_spread_deg)
     ud, bs = (end + angle_spread * _laplace(draw, total, clip) for end in (ud, bs))
-    paths = Paths.from_angles(gain, delay, *(_level(ud, bs) if horizontal else (ud, bs)), mask)
+    if horizontal:
+        ud, bs = _in_horizontal_plane(ud, bs)
+    paths = Paths.from_angles(gain, delay, ud, bs, mask)
     if k_factor_db is not None:
-        sight = centres(1)
+        line_of_sight = centres(1)
         if horizontal:
-            angles = _level(sight.ud_angles, sight.bs_angles)
-            sight = Paths.from_angles(sight.gain, sight.delay, *angles)
-        paths = _add_line_of_sight(paths, sight, k_factor_db)
+            angles = _in_horizontal_plane(line_of_sight.ud_angles, line_of_sight.bs_angles)
+            line_of_sight = Paths.from_angles(line_of_sight.gain, line_of_sight.delay, *angles)
+        paths = _add_line_of_sight(paths, line_of_sight, k_factor_db)
     if (velocity := random_velocity(speed, draw)) is not None:
         doppler = doppler_shifts(unit_vectors(paths.ud_angles), velocity, system)
         paths = replace(paths, doppler=doppler)
@@ -184,8 +186,8 @@ def _laplace(draw: Draw, count: int, clip: float) -> Tensor:
     return ((first - second) / math.sqrt(2)).clamp(-clip, clip)
 
 
-def _level(ud: Tensor, bs: Tensor) -> tuple[Tensor, Tensor]:
-    """Both ends' (azimuth, elevation), with an elevation of 0."""
+def _in_horizontal_plane(ud: Tensor, bs: Tensor) -> tuple[Tensor, Tensor]:
+    """(azimuth, elevation) at the UD and at the BS, with an elevation of 0."""
     azimuth_only = ud.new_tensor([1, 0])
     return ud * azimuth_only, bs * azimuth_only
 
@@ -204,16 +206,16 @@ def _time_of_flight(direction: Tensor, distance: Tensor, system: System) -> Tens
     return square.sqrt() / SPEED_OF_LIGHT % system.max_delay
 
 
-def _add_line_of_sight(scattered: Paths, sight: Paths, k_factor_db: float) -> Paths:
-    """Puts `sight` first. On a link with no cluster it carries all the power."""
+def _add_line_of_sight(scattered: Paths, line_of_sight: Paths, k_factor_db: float) -> Paths:
+    """Puts `line_of_sight` first. On a link with no cluster it carries all the power."""
     # The shares `K / (1 + K)` and `1 / (1 + K)` are sigmoids of `log K`, even at an infinite `K`.
-    log_k = torch.full_like(sight.delay, k_factor_db * math.log(10) / 10)
+    log_k = torch.full_like(line_of_sight.delay, k_factor_db * math.log(10) / 10)
     log_k = log_k.where(scattered.mask.any(1, True), math.inf)
-    direct = log_k.sigmoid().sqrt() * phasor(sight.gain.angle())
+    direct = log_k.sigmoid().sqrt() * phasor(line_of_sight.gain.angle())
     return Paths(
         torch.cat([direct, (-log_k).sigmoid().sqrt() * scattered.gain], 1),
-        torch.cat([torch.zeros_like(sight.delay), scattered.delay], 1),
-        torch.cat([sight.ud, scattered.ud], 1),
-        torch.cat([sight.bs, scattered.bs], 1),
-        torch.cat([sight.mask, scattered.mask], 1),
+        torch.cat([torch.zeros_like(line_of_sight.delay), scattered.delay], 1),
+        torch.cat([line_of_sight.ud, scattered.ud], 1),
+        torch.cat([line_of_sight.bs, scattered.bs], 1),
+        torch.cat([line_of_sight.mask, scattered.mask], 1),
     )

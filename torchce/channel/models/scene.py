@@ -1,4 +1,4 @@
-"""The ranges of the sources and the motion of the UD, which the random models share."""
+"""What the random models share: the default device, the sources' ranges and the UD's motion."""
 
 import math
 from collections.abc import Sequence
@@ -12,6 +12,15 @@ from torchce.system import System
 
 Span = tuple[float, float]
 FAR_FIELD = (math.inf, math.inf)
+
+
+def chosen_device(
+    device: torch.device | str | None, generator: torch.Generator | None
+) -> torch.device:
+    """`device` if it is given, or else the generator's, or else PyTorch's default."""
+    if device is None:
+        return getattr(generator, "device", torch.get_default_device())
+    return torch.device(device)
 
 
 def range_span(ranges: Sequence[float] | None, system: System) -> Span | None:
@@ -39,19 +48,21 @@ def uniform_ranges(span: Span, draw: Draw, *shape: int) -> Tensor:
 def unit_vectors(angles: Tensor) -> Tensor:
     """(azimuth, elevation) `[..., 2]` as `(x, y, z)`. In an array's frame, x is the boresight."""
     azimuth, elevation = angles.unbind(-1)
-    level = elevation.cos()
-    return torch.stack([level * azimuth.cos(), level * azimuth.sin(), elevation.sin()], -1)
+    radius = elevation.cos()
+    return torch.stack([radius * azimuth.cos(), radius * azimuth.sin(), elevation.sin()], -1)
 
 
-def random_velocity(speed: float, draw: Draw, *, level: bool = True) -> Tensor | None:
-    """`[B, 1, 3]` in m/s, with a uniform azimuth. A UD that stands still has none, and no draw.
+def random_velocity(speed: float, draw: Draw, *, horizontal: bool = True) -> Tensor | None:
+    """The velocity `[B, 1, 3]` in m/s, with a uniform azimuth.
 
-    Unless it is `level`, the elevation is uniform too.
+    Unless it is `horizontal`, the elevation is uniform too. At a speed of 0, the result is `None`
+    and no random number is drawn.
     """
     if not check_not_negative("speed", speed):
         return None
     azimuth, elevation = draw.phase(2, 1).unbind(1)
-    return speed * unit_vectors(torch.stack([azimuth, elevation * (0.0 if level else 0.5)], -1))
+    elevation = elevation * (0.0 if horizontal else 0.5)
+    return speed * unit_vectors(torch.stack([azimuth, elevation], -1))
 
 
 def doppler_shifts(arrivals: Tensor, velocity: Tensor | None, system: System) -> Tensor | None:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 
 from torchce.channel.models.scene import (
+    chosen_device,
     doppler_shifts,
     random_velocity,
     range_span,
@@ -77,9 +78,7 @@ def sample_paths(
             f"delay_spread must be from 0 to the cyclic prefix, {system.max_delay:g} s, "
             f"got {spread!r}"
         )
-    if device is None:
-        device = torch.get_default_device() if generator is None else generator.device
-    draw = Draw(check_integer("batch", batch), dtype, torch.device(device), generator)
+    draw = Draw(check_integer("batch", batch), dtype, chosen_device(device, generator), generator)
     check_size("the paths", batch=batch, num_paths=high, numbers_a_path=4)
 
     gain = draw.normal(high)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchce.channel.models.scene import (
     FAR_FIELD,
     check_span,
+    chosen_device,
     doppler_shifts,
     random_velocity,
     uniform_ranges,
@@ -108,42 +109,41 @@ def sample_trajectories(
         (5, 2)
     """
     check_system(system)
-    places = 2 * check_integer("num_paths", num_paths) - 1
+    max_paths = 2 * check_integer("num_paths", num_paths) - 1
     batch, frames = check_integer("batch", batch), check_integer("frames", frames)
-    check_size("the frames", batch=batch, frames=frames, paths=places, numbers_a_path=4)
+    check_size("the frames", batch=batch, frames=frames, paths=max_paths, numbers_a_path=4)
     span, frame_time = check_span("lengths", lengths), check_positive("frame_time", frame_time)
     rate = 0.0 if lifetime == math.inf else 1 / check_positive("lifetime", lifetime)
-    if device is None:
-        device = torch.get_default_device() if generator is None else generator.device
-    draw = Draw(batch, torch.complex128, torch.device(device), generator)
+    draw = Draw(batch, torch.complex128, chosen_device(device, generator), generator)
     velocity = random_velocity(speed, draw)
 
     def new_paths() -> _Reflections:
         start = sample_paths(
             system,
             batch,
-            places,
+            max_paths,
             generator=generator,
             sector_deg=sector_deg,
             delay_spread=delay_spread,
             dtype=draw.dtype,
-            device=device,
+            device=draw.device,
             ranges=FAR_FIELD,
         )
         arrival, departure = unit_vectors(start.ud_angles), unit_vectors(start.bs_angles)
-        image = arrival * uniform_ranges(span, draw, places, 1)
+        image = arrival * uniform_ranges(span, draw, max_paths, 1)
         normal = torch.nn.functional.normalize(arrival + departure, dim=-1)
-        return _Reflections(start.gain * math.sqrt(places / num_paths), start.delay, image, normal)
+        gain = start.gain * math.sqrt(max_paths / num_paths)
+        return _Reflections(gain, start.delay, image, normal)
 
-    first = torch.arange(places, device=draw.device) == 0
-    paths, present = new_paths(), first | (draw.uniform(places) < 0.5)
+    first = torch.arange(max_paths, device=draw.device) == 0
+    paths, present = new_paths(), first | (draw.uniform(max_paths) < 0.5)
     drawn = [_frame(paths, present, velocity, system)]
     for _ in range(frames - 1):
         if velocity is not None:
             paths = paths.moved(velocity * frame_time, system.wavelength)
         in_front = (paths.image[..., 0] > 0) & (paths.departure[..., 0] > 0)
         in_prefix = (paths.delay >= 0) & (paths.delay <= system.max_delay)
-        changes = draw.uniform(places) < -math.expm1(-rate * frame_time)
+        changes = draw.uniform(max_paths) < -math.expm1(-rate * frame_time)
         stays = present & ~changes & in_front & in_prefix
         present = stays | (changes & ~present) | first
         paths = _Reflections(
