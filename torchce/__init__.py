@@ -22,7 +22,8 @@ from torchce.estimators.omp import OMP, SWOMP
 from torchce.estimators.tracker import Tracker
 from torchce.hardware import Hardware
 from torchce.metrics.bound import cramer_rao_bound
-from torchce.metrics.efficiency import spectral_efficiency
+from torchce.metrics.efficiency import hybrid_beamformers, spectral_efficiency
+from torchce.metrics.gain import beamforming_gain, bit_error_rate
 from torchce.metrics.nmse import nmse
 from torchce.metrics.parameters import parameter_errors
 from torchce.radio.air import Air
@@ -33,6 +34,10 @@ from torchce.receivers.esprit.unitary import UnitaryESPRIT
 from torchce.receivers.full_aperture.receiver import FullApertureReceiver
 from torchce.receivers.joint.receiver import JointReceiver
 from torchce.system import System
+
+# isort: split
+# The learned schemes import the names above from this package.
+from torchce.learned.pretrained import pretrained
 
 __version__ = "0.1.0"
 
@@ -59,15 +64,19 @@ __all__ = [
     "Tracker",
     "UnitaryESPRIT",
     "UplinkESPRIT",
+    "beamforming_gain",
+    "bit_error_rate",
     "convert_dense",
     "cramer_rao_bound",
     "export_design",
+    "hybrid_beamformers",
     "impair",
     "linalg",
     "load_estimator",
     "load_paths",
     "nmse",
     "parameter_errors",
+    "pretrained",
     "quantise_phases",
     "sample_cdl",
     "sample_clusters",

@@ -53,7 +53,7 @@ hydra:
         add=full_aperture        one more curve on any plot; add=[full_aperture,bound] for several
         checkpoint=FILE          a trained design joins them
         add=mine +schemes.mine.model._target_=my_module.MyEstimator
-        metrics=[nmse,spectral_efficiency,parameters,cost]
+        metrics=[nmse,spectral_efficiency,beamforming_gain,bit_error_rate,parameters,cost]
 
       On what
         snr_db=[-10,0,inf] num_paths=[3,5] trials=1000 seed=0

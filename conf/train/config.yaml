@@ -41,7 +41,14 @@ hydra:
         steps=500 batch_size=32 rates.phases=0.1 seed=1
         snr_db=[-10,0,10] num_paths=[1,5]
         channel.file=FILE          ray-traced links in place of random ones, or `sample`
-        loss=spectral_efficiency   in place of log_nmse
+        loss=mse                   or log_nmse (default), spectral_efficiency, beamforming_gain,
+                                   both_rounds, residual, prior; loss._target_=my_module.MyLoss
+        optimizer._target_=torch.optim.AdamW optimizer.lr=1e-3 +optimizer.weight_decay=0.01
+        scheduler._target_=torch.optim.lr_scheduler.StepLR +scheduler.step_size=100
+        logger._target_=lightning.pytorch.loggers.CSVLogger    beside TensorBoard
+        +callbacks.stop._target_=lightning.pytorch.callbacks.EarlyStopping
+          +callbacks.stop.monitor=val_loss
+        metrics=[spectral_efficiency,beamforming_gain,bit_error_rate]    scored beside the NMSE
         add=[adaptive,ls,lmmse]    more baselines, by their names in evaluate.py --help
         intervals=true             confidence intervals in table.md and table.tex
         scheme.design.learn=[ud_combiner,uplink_pilots]

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 import torchce
 from torchce.channel.relaxed import RelaxedPaths
-from torchce.metrics import efficiency
+from torchce.metrics import band
 from torchce.metrics.beamforming import water_fill
 
 
@@ -152,7 +152,7 @@ def test_a_soft_count_feels_the_neighbours_rate(small, rng):
 def test_chunks_change_nothing(small, rng, monkeypatch):
     paths, snr_db = draw(small, rng, 3, (1, 20)), torch.tensor([-10.0, 0, 10])
     whole = torchce.spectral_efficiency(paths, paths, small, snr_db)
-    monkeypatch.setattr(efficiency, "_CHUNK", 1)
+    monkeypatch.setattr(band, "_CHUNK", 1)
     torch.testing.assert_close(torchce.spectral_efficiency(paths, paths, small, snr_db), whole)
 
 

@@ -35,6 +35,9 @@ _BUILT_IN: dict[str, type[nn.Module]] = {
     "ls": LeastSquares,
     "lmmse": LMMSE,
 }
+# The same for the classes of `torchce.learned`, which enters them here when torchce is imported.
+# A class whose arguments hold data has a class method `from_weights(system, weights, **design)`.
+LEARNED_SCHEMES: dict[str, type[nn.Module]] = {}
 _ENTRIES = {"scheme": str, "system": dict, "design": dict, "own_parts": list, "weights": dict}
 # These say only where the weights started and which of them learn.
 _STARTING_POINT = ("learn", "learnable", "seed", "threshold")
@@ -107,7 +110,10 @@ def load_estimator(checkpoint: str | os.PathLike[str], into: nn.Module | None = 
     except (TypeError, ValueError) as error:
         raise ValueError(f"{checkpoint} is damaged: {error}") from None
     given = _describe(estimator)
-    if given["scheme"] != saved["scheme"]:
+    names = {given["scheme"], saved["scheme"]}
+    # A learned scheme is an example to copy, so it shares weights with a class of the user's own.
+    is_copy = OWN in names and bool(names & LEARNED_SCHEMES.keys())
+    if len(names) > 1 and not is_copy:
         raise ValueError(
             f"{checkpoint} holds the scheme {saved['scheme']!r}, which a "
             f"{type(estimator).__name__} is not"
@@ -120,7 +126,8 @@ def load_estimator(checkpoint: str | os.PathLike[str], into: nn.Module | None = 
             "scheme on a system that has them, and pass it as into=",
             stacklevel=2,
         )
-    _check_same(checkpoint, "design", design, given["design"], ignore=_STARTING_POINT)
+    if not is_copy:
+        _check_same(checkpoint, "design", design, given["design"], ignore=_STARTING_POINT)
     _check_fit(checkpoint, saved["weights"], estimator.state_dict())
     # A new scheme takes the saved precision too; the caller's keeps its own, and its device.
     estimator.load_state_dict(saved["weights"], assign=into is None)
@@ -155,7 +162,7 @@ def checkpoint_entries(estimator: nn.Module) -> dict[str, Any]:
 def _describe(estimator: nn.Module) -> dict[str, Any]:
     """The scheme's name and arguments, from which `_build` makes a built-in one again."""
     kind, system = type(estimator), getattr(estimator, "system", None)
-    name = next((name for name, each in _BUILT_IN.items() if each is kind), OWN)
+    name = next((name for name, each in (_BUILT_IN | LEARNED_SCHEMES).items() if each is kind), OWN)
     design: dict[str, Any] = {}
     own_parts: list[str] = []
     if isinstance(estimator, ClosedLoopEstimator):
@@ -174,10 +181,12 @@ def _build(saved: dict[str, Any], system: System, design: dict[str, Any]) -> nn.
     name = saved["scheme"]
     if name == CLOSED_LOOP:
         return ClosedLoopEstimator(system, Design(**design)).requires_grad_(False)
-    if name not in _BUILT_IN:
+    if (kind := (_BUILT_IN | LEARNED_SCHEMES).get(name)) is None:
         raise ValueError(f"this torchce has no scheme {name!r}")
-    fitted = [stored_covariance(saved["weights"])] if _BUILT_IN[name] is LMMSE else []
-    return _BUILT_IN[name](system, *fitted, **design).requires_grad_(False)
+    if from_weights := getattr(kind, "from_weights", None):
+        return from_weights(system, saved["weights"], **design).requires_grad_(False)
+    fitted = [stored_covariance(saved["weights"])] if kind is LMMSE else []
+    return kind(system, *fitted, **design).requires_grad_(False)
 
 
 def read_checkpoint(file: str | os.PathLike[str]) -> dict[str, Any]:
@@ -206,6 +215,9 @@ def read_checkpoint(file: str | os.PathLike[str]) -> dict[str, Any]:
             raise ValueError(f"{file} is damaged: it has no {name!r}")
     if fault := _first_not_finite(saved["weights"]):
         raise ValueError(f"{file} is damaged: its {fault} holds NaN or infinity")
+    for name, value in saved["weights"].items():
+        if isinstance(value, Tensor) and value.dtype in (torch.float16, torch.bfloat16):
+            saved["weights"][name] = value.float()  # Half precision only keeps a file small.
     return saved
 
 

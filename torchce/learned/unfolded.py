@@ -41,7 +41,7 @@ class UnfoldedSBL(nn.Module):
         self, system: System, *, overhead: int | None = None, layers: int = 5, width: int = 24
     ) -> None:
         super().__init__()
-        self.system = system
+        self.system, self.layers, self.width = system, layers, width
         self.overhead = system.overhead if overhead is None else overhead
         ud, bs, bits = system.ud, system.bs, system.phase_bits
         sending = (self.overhead, bs.antennas, 1)

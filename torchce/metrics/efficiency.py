@@ -1,22 +1,77 @@
-"""Spectral efficiency under PCA hybrid beamforming (Section VI-A)."""
+"""Spectral efficiency, and the PCA hybrid beamformers that it uses (Section VI-A)."""
 
 import math
-from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchce.channel.factors import Channel, Factors, factorise, precision
-from torchce.channel.pilot_grid import scored_subcarriers
-from torchce.channel.relaxed import RelaxedPaths
 from torchce.checks import check_integer
-from torchce.metrics.beamforming import pca_beams
-from torchce.radio.propagation import noise_power_at
-from torchce.random_numbers import Draw
+from torchce.linalg.regularised import identity_like, soft_root
+from torchce.metrics.band import in_precision, mean_over_band, noise_of
+from torchce.metrics.beamforming import AnalogStage, HybridDesign, pca_beams
 from torchce.system import System, check_system
 
-# Entries of the factors that a chunk of links may hold.
-_CHUNK = 2**22
+
+class Beamformers(NamedTuple):
+    """The hybrid precoder `F[k] = F_RF F_BB[k]` and the hybrid combiner `W[k] = W_RF W_BB[k]`.
+
+    Attributes:
+        analog_precoder: `F_RF`, `[B, N_BS, RF chains]`, with entries of modulus `1 / sqrt(N_BS)`.
+        digital_precoder: `F_BB`, `[B, K, RF chains, streams]`.
+        analog_combiner: `W_RF`, `[B, N_UD, RF chains]`, with entries of modulus `1 / sqrt(N_UD)`.
+        digital_combiner: `W_BB`, `[B, K, RF chains, streams]`.
+    """
+
+    analog_precoder: Tensor
+    digital_precoder: Tensor
+    analog_combiner: Tensor
+    digital_combiner: Tensor
+
+    @property
+    def precoder(self) -> Tensor:
+        """`F`, `[B, K, N_BS, streams]`. Its streams share a total power of 1 by water-filling."""
+        return self.analog_precoder[:, None] @ self.digital_precoder
+
+    @property
+    def combiner(self) -> Tensor:
+        """`W`, `[B, K, N_UD, streams]`. Its columns are orthonormal, so the noise stays white."""
+        return self.analog_combiner[:, None] @ self.digital_combiner
+
+
+def hybrid_beamformers(
+    estimate: Channel, system: System, snr_db: float | Tensor, streams: int = 2
+) -> Beamformers:
+    """The downlink precoder and combiner that `spectral_efficiency` designs on an estimate.
+
+    Each analog stage takes the phases of the principal components of all subcarriers' fully
+    digital beams. Its phases are not quantised. An RF chain or a stream that the estimate leaves
+    unused has a column of zeros. The result is differentiable.
+
+    Args:
+        estimate: What they are designed on, as any kind of channel.
+        system: The link.
+        snr_db: Of the data; a finite number, or `[B]`.
+        streams: Data streams, as in `spectral_efficiency`.
+
+    Examples:
+        >>> import torchce
+        >>> system = torchce.System(bs_array=(4, 4), ud_array=(4, 2), subcarriers=16)
+        >>> beams = torchce.hybrid_beamformers(torchce.sample_paths(system, 3), system, 10.0)
+        >>> beams.analog_precoder.shape, beams.combiner.shape
+        (torch.Size([3, 16, 4]), torch.Size([3, 16, 8, 2]))
+    """
+    streams = _checked_streams(streams, system)
+    found = factorise(estimate, system, warn=False)
+    design = _design(found, system, noise_of(snr_db, found), streams)
+    precoder = design.precoder * soft_root(design.power)[:, :, None]
+    stages = (
+        *_two_stages(design.bs, precoder, system.bs_rf_chains, streams),
+        *_two_stages(design.ud, design.combiner, system.ud_rf_chains, streams),
+    )
+    return Beamformers(*(stage.to(precision(estimate)) for stage in stages))
 
 
 def spectral_efficiency(
@@ -24,22 +79,22 @@ def spectral_efficiency(
 ) -> Tensor:
     """`mean_k log2 det(I + R_n^-1 W^H H F F^H H^H W / N_s)` for each link.
 
-    `F` and `W` are PCA hybrid beamformers designed on `estimate`, and `H` is `channel`, as in
-    Section VI-A of Liao et al. (IEEE Trans. Communications, 2019). Pass the channel as its own
-    estimate for perfect knowledge. As in the paper's equation, data goes out with unit power,
-    whatever `system.tx_power` the training had.
+    `F` and `W` are the `hybrid_beamformers` of `estimate`, and `H` is `channel`, as in Section VI-A
+    of Liao et al. (IEEE Trans. Communications, 2019). For perfect CSI, pass the channel as its own
+    estimate. As in the paper's equation, data is sent with unit power, whatever `system.tx_power`
+    the pilots had.
 
     It is differentiable. An estimate that covers only some subcarriers is designed and scored on
     those, and an empty one scores 0. A subcarrier that is not among `system.pilot_subcarriers`, and
     on which the channel is null, is left out.
 
     Args:
-        estimate: What both ends believe.
+        estimate: What the beamformers are designed on, as any kind of channel.
         channel: The true channel.
         system: The link.
         snr_db: Of the data; a finite number, or `[B]`.
-        streams: Data streams `N_s`, at most the RF chains of either end. The default becomes 1
-            where an end has one RF chain.
+        streams: Data streams `N_s`, at most the RF chains of either array. The default becomes 1
+            where an array has one RF chain.
 
     Returns:
         Each link's rate in bit/s/Hz, `[B]`.
@@ -53,54 +108,41 @@ def spectral_efficiency(
         >>> round(rate.item(), 2)  # log2(1 + 16 * 16)
         8.01
     """
+    streams = _checked_streams(streams, system)
+
+    def rate(found: Factors, true: Factors, noise_power: Tensor) -> Tensor:
+        design = _design(found, system, noise_power, streams)
+        true = in_precision(true, torch.complex128)
+        received = design.ud.basis[:, None].mH @ true.ud
+        transmitted = true.bs.mH @ design.bs.basis[:, None]
+        between_chains = (received * true.gain[:, :, None]) @ transmitted
+        link = design.combiner.mH @ between_chains @ design.precoder
+        snr = (link * (design.power / noise_power[:, None, None])[:, :, None]) @ link.mH
+        return torch.linalg.slogdet(identity_like(snr) + snr).logabsdet / math.log(2)
+
+    return mean_over_band(rate, estimate, channel, system, snr_db)
+
+
+def _checked_streams(streams: int, system: System) -> int:
     check_system(system)
     chains = min(system.ud_rf_chains, system.bs_rf_chains)
-    streams = min(check_integer("streams", streams, 1, max(chains, 2)), chains)
-    true = factorise(channel, system)
-    noise_power = noise_power_at(snr_db, Draw(len(true.gain), torch.complex128, true.gain.device))
+    return min(check_integer("streams", streams, 1, max(chains, 2)), chains)
+
+
+def _design(found: Factors, system: System, noise_power: Tensor, streams: int) -> HybridDesign:
     if not (noise_power > 0).all():
         raise ValueError("snr_db must be finite: without noise, spectral efficiency is infinite")
-
-    rate = _rate(factorise(estimate, system, warn=False), true, system, noise_power, streams)
-    if isinstance(estimate, RelaxedPaths):
-        with torch.no_grad():
-            other = _rate(estimate.neighbour.factors(system), true, system, noise_power, streams)
-            change = other - rate
-        rate = rate + estimate.weight * change
-    return rate.to(torch.promote_types(precision(estimate), precision(channel)).to_real())
+    return pca_beams(in_precision(found, torch.complex128), system, noise_power, streams)
 
 
-def _rate(
-    found: Factors, true: Factors, system: System, noise_power: Tensor, streams: int
-) -> Tensor:
-    batch, subcarriers, paths = found.gain.shape
-    if batch != len(true.gain):
-        raise ValueError(
-            f"estimate has {batch} links but channel has {len(true.gain)}; they must match"
-        )
-    scored = None
-    if system.pilot_subcarriers is not None:
-        scored = scored_subcarriers(true.at(found.subcarriers), system)
-        found = replace(found, gain=found.gain * scored[..., None])
-    per_link = subcarriers * paths * min(paths, system.ud.antennas)
-    per_link += sum(math.prod(each.shape[1:]) for each in (found.ud, true.ud, found.bs, true.bs))
-    size = max(_CHUNK // max(per_link, 1), 1)
-    rates = []
-    for start in range(0, max(batch, 1), size):
-        links = slice(start, start + size)
-        beams = pca_beams(_precise(found, links), system, noise_power[links], streams)
-        part = _precise(true, links).at(found.subcarriers)
-        heard = beams.analog_combiner[:, None].mH @ part.ud
-        sent = part.bs.mH @ beams.analog_precoder[:, None]
-        link = beams.combiner.mH @ ((heard * part.gain[:, :, None]) @ sent) @ beams.precoder
-        snr = (link * (beams.power / noise_power[links, None, None])[:, :, None]) @ link.mH
-        identity = torch.eye(snr.shape[-1], dtype=snr.dtype, device=snr.device)
-        rates.append(torch.linalg.slogdet(identity + snr).logabsdet.mean(1) / math.log(2))
-    rate = torch.cat(rates)
-    # The subcarriers that are left out have added nothing to the mean.
-    return rate if scored is None else rate * subcarriers / scored.sum(1).clamp_min(1)
-
-
-def _precise(factors: Factors, links: slice) -> Factors:
-    ud, gain, bs = (a[links].to(torch.complex128) for a in (factors.ud, factors.gain, factors.bs))
-    return Factors(ud, gain, bs, factors.subcarriers)
+def _two_stages(
+    analog: AnalogStage, beams: Tensor, rf_chains: int, streams: int
+) -> tuple[Tensor, Tensor]:
+    """The analog and the digital matrix whose product is `analog.basis @ beams`, at full size."""
+    scale = math.sqrt(analog.weights.shape[1])
+    digital = torch.linalg.solve_triangular(analog.triangle[:, None], beams, upper=True) * scale
+    spare_chains, spare_streams = rf_chains - digital.shape[2], streams - digital.shape[3]
+    return (
+        pad(analog.weights / scale, (0, spare_chains)),
+        pad(digital, (0, spare_streams, 0, spare_chains)),
+    )

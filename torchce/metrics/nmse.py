@@ -68,6 +68,16 @@ def nmse(
     return error * (1 + estimate.weight * change)
 
 
+def mean_power(channel: Channel, system: System) -> Tensor:
+    """The mean of `|H[k]_ij|^2` over the antennas and the subcarriers that `nmse` scores, `[B]`."""
+    true = factorise(channel, system)
+    total = _inner(true, true).real if isinstance(channel, Factored) else energy(true.ud, 3)
+    subcarriers: int | Tensor = system.subcarriers
+    if system.pilot_subcarriers is not None:
+        subcarriers = scored_subcarriers(true, system).sum(1)
+    return total / (subcarriers * system.ud.antennas * system.bs.antennas)
+
+
 def _ratio(
     estimate: Channel, channel: Channel, system: System, time: float, common_phase: bool
 ) -> Tensor:

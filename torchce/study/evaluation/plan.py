@@ -8,12 +8,13 @@ from typing import NamedTuple
 from torchce.checks import check_choice, check_integer
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.scoring.catalogue import EvaluatedScheme
+from torchce.study.scoring.scores import BEAM_METRICS
 from torchce.study.settings.keys import as_argument, listed
 from torchce.study.settings.schema import build_system
 from torchce.study.settings.schemes import foreign_targets
 from torchce.system import System
 
-METRICS = ("nmse", "spectral_efficiency", "parameters", "cost")
+METRICS = ("nmse", *BEAM_METRICS, "parameters", "cost")
 
 
 class Point(NamedTuple):

@@ -119,6 +119,9 @@ def _label(axes: Any, quantity: Quantity, statistic: str, title: str, x_axis: st
     if quantity.name == "spectral_efficiency_loss":
         axes.set_yscale("symlog", linthresh=0.1, linscale=1)
         axes.yaxis.set_major_formatter("{x:g}")
+    elif quantity.name == "bit_error_rate":
+        axes.set_yscale("log")
+        axes.set_ylim(1e-6, 1)  # An exact rate falls far below what any link could measure.
     elif quantity.is_root and any(y > 0 for line in axes.lines for y in line.get_ydata()):
         axes.set_yscale("log")
 

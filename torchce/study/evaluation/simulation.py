@@ -20,7 +20,7 @@ from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.plan import Point
 from torchce.study.scoring.comparison import check_comparable
 from torchce.study.scoring.scorer import Scheme, Scorer
-from torchce.study.scoring.scores import Scores
+from torchce.study.scoring.scores import BEAM_METRICS, Scores
 from torchce.study.settings.channels import Batch, Channels
 from torchce.study.settings.keys import as_argument
 from torchce.study.settings.schema import options_of
@@ -64,6 +64,7 @@ class Simulation:
                 config.streams,
                 self.cases[case].score_after,
                 case_overhead(config, case),
+                config.qam_order,
             )
             for case, system in self.systems.items()
         }
@@ -228,8 +229,10 @@ class Simulation:
                 raise ValueError(f"{name}: the bound needs paths between arrays with no impairment")
             if scheme.known_count and dense:
                 raise ValueError(f"{name}: a dense channel has no count of paths to tell it")
-            if scheme.score == "perfect" and "spectral_efficiency" not in self.metrics:
-                raise ValueError(f"{name} has no error to score; add metrics=spectral_efficiency")
+            if scheme.score == "perfect" and not set(BEAM_METRICS) & set(self.metrics):
+                raise ValueError(
+                    f"{name} has no error to score; add metrics={' or '.join(BEAM_METRICS)}"
+                )
 
 
 def _in_words(fit_channel: dict | list[dict]) -> str:

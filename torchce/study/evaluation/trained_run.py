@@ -13,6 +13,7 @@ from torchce.study.command import config_folder
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.runs.folders import RECORD
 from torchce.study.scoring.catalogue import built_in_label
+from torchce.study.scoring.scores import metrics_of_run
 from torchce.study.settings.keys import as_argument, listed
 from torchce.study.settings.schemes import foreign_targets
 from torchce.study.settings.seeds import seed_for
@@ -86,7 +87,8 @@ def _evaluation_of(run: dict[str, Any], folder: Path) -> dict[str, Any]:
         "estimators": list(schemes),
         "snr_db": run["snr_db"],
         "num_paths": list(range(count[0], count[-1] + 1)) if isinstance(count, list) else count,
-        "metrics": ["nmse", run["loss"]] if run["loss"] == "spectral_efficiency" else ["nmse"],
+        "metrics": metrics_of_run(run["loss"], run.get("metrics")),
+        "qam_order": run.get("qam_order", 16),
         "trials": run["test"]["trials"],
         "streams": run["streams"],
         "precision": run["precision"],

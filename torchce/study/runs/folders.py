@@ -44,7 +44,10 @@ class Kind:
 
 
 _BOTH = (RECORD, "table.md", "table.tex", "tensorboard")
-_PLOTS = ("nmse", "spectral_efficiency", "parameters", "cost", "beams", "complexity")
+_PLOTS = (
+    *("nmse", "spectral_efficiency", "beamforming_gain", "bit_error_rate", "parameters", "cost"),
+    *("beams", "complexity"),
+)
 EVALUATION = Kind(
     name="evaluate",
     described="an evaluation",

@@ -20,12 +20,14 @@ class Quantity:
         title: For an axis.
         unit: The end of its columns' names. `"db"` is a power; `"deg"` and `"ns"` are the roots
             of mean squares.
+        has_median: Whether tables and plots show its median beside its mean.
     """
 
     name: str
     metric: str
     title: str
     unit: str = ""
+    has_median: bool = True
 
     @property
     def is_root(self) -> bool:
@@ -35,6 +37,8 @@ class Quantity:
     @property
     def format(self) -> str:
         """How a table writes its values."""
+        if self.name == "bit_error_rate":
+            return ".1e"
         return ".3g" if self.is_root else ".1f" if self.unit else ".3f"
 
     def heading(self, statistic: str) -> str:
@@ -51,8 +55,15 @@ class Quantity:
 
 QUANTITIES = (
     Quantity("nmse", "nmse", "NMSE (dB)", "db"),
-    Quantity("spectral_efficiency", "spectral_efficiency", "spectral efficiency (bit/s/Hz)"),
+    Quantity(
+        "spectral_efficiency",
+        "spectral_efficiency",
+        "spectral efficiency (bit/s/Hz)",
+        has_median=False,
+    ),
     Quantity("spectral_efficiency_loss", "spectral_efficiency", "loss (bit/s/Hz)"),
+    Quantity("beamforming_gain", "beamforming_gain", "beamforming gain (dB)", "db"),
+    Quantity("bit_error_rate", "bit_error_rate", "bit error rate", has_median=False),
     Quantity("ud_angle_error", "parameters", "UD angle error (deg)", "deg"),
     Quantity("bs_angle_error", "parameters", "BS angle error (deg)", "deg"),
     Quantity("delay_error", "parameters", "delay error (ns)", "ns"),
@@ -67,7 +78,7 @@ def shown_statistics(rows: Sequence[Row], *metrics: str) -> list[tuple[Quantity,
         for quantity in QUANTITIES
         for statistic in STATISTICS
         if quantity.metric in metrics
-        and (quantity.name, statistic) != ("spectral_efficiency", "median")
+        and (statistic == "mean" or quantity.has_median)
         and any(row.get(quantity.columns(statistic)[0]) is not None for row in rows)
     ]
 

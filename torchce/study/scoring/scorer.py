@@ -8,18 +8,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchce.channel.factors import Channel
 from torchce.channel.paths import Paths
 from torchce.checks import check_not_negative
 from torchce.estimators.estimate import Estimate
+from torchce.metrics.gain import check_qam_order
 from torchce.radio.sounding import training_time
 from torchce.study.scoring.comparison import caveats, formula_costs
 from torchce.study.scoring.quantities import summarise
 from torchce.study.scoring.results import Row
 from torchce.study.scoring.scores import (
     Scores,
+    at_time,
     moves,
+    score_beams,
     score_bound,
-    score_efficiency,
     score_estimate,
 )
 from torchce.study.settings.channels import Batch, true_count
@@ -49,10 +52,11 @@ class Scorer:
 
     Attributes:
         system: The link.
-        metrics: Any of `nmse`, `spectral_efficiency`, `parameters` and `cost`.
+        metrics: Any of `nmse`, the `BEAM_METRICS`, `parameters` and `cost`.
         streams: Data streams, for spectral efficiency.
         after: The seconds from the end of a scheme's training to the time at which it is scored.
         overhead: The training symbols that all schemes should send, if not the system's.
+        qam_order: The points of the constellation, for the bit error rate.
     """
 
     system: System
@@ -60,9 +64,11 @@ class Scorer:
     streams: int
     after: float = 0.0
     overhead: int | None = None
+    qam_order: int = 16
 
     def __post_init__(self) -> None:
         check_not_negative("score_after", self.after)
+        check_qam_order("qam_order", self.qam_order)
 
     def score(
         self,
@@ -83,41 +89,55 @@ class Scorer:
             num_paths: The count of every link, where they share one.
             **told: Further arguments of the scheme's call.
         """
-        system, streams = self.system, self.streams
         if scheme.score == "perfect":
-            return None, score_efficiency(channel, channel, system, snr_db, streams, self.after)
+            true = at_time(channel, self.after)
+            return None, self._score_beams(true, true, snr_db)
+        system, device = self.system, generator.device
+        began = self._clock(device)
+        estimate = self.run(scheme, channel, snr_db, generator, num_paths, **told)
+        seconds = (self._clock(device) - began) / len(channel)
+        scored_at = self.scored_at(scheme, estimate, channel)
+        at = scored_at or 0.0
+        if scheme.score == "bound":
+            assert isinstance(channel, Paths)
+            scores = score_bound(estimate, channel, system, snr_db, self.metrics, at)
+        else:
+            scores = score_estimate(estimate, channel, system, snr_db, self.metrics, at)
+            scores |= self._score_beams(at_time(estimate.channel, at), at_time(channel, at), snr_db)
+            if "cost" in self.metrics:
+                scores["seconds"] = torch.full((len(channel),), seconds, device=device)
+        if scored_at is not None:
+            scores["scored_at"] = torch.full((len(channel),), at, dtype=torch.double, device=device)
+        return estimate, scores
+
+    def run(
+        self,
+        scheme: Scheme,
+        channel: Batch,
+        snr_db: float | Tensor,
+        generator: torch.Generator,
+        num_paths: int | None = None,
+        **told: Any,
+    ) -> Estimate:
+        """The estimate alone, with the arguments of `score`."""
         if scheme.known_count:
-            most = getattr(scheme.estimator, "max_paths", system.max_paths)
-            known = true_count(channel, system).clamp_max(most) if num_paths is None else num_paths
-            told["num_paths"] = known
-        began = self._clock(generator.device)
+            most = getattr(scheme.estimator, "max_paths", self.system.max_paths)
+            told["num_paths"] = (
+                true_count(channel, self.system).clamp_max(most) if num_paths is None else num_paths
+            )
         estimate = scheme.estimator(channel, snr_db, generator=generator, **told)
-        seconds = (self._clock(generator.device) - began) / len(channel)
         if not hasattr(estimate, "channel"):
             raise TypeError(
                 f"{type(scheme.estimator).__name__} returned a {type(estimate).__name__}, but a "
                 "scheme returns an object with .channel, such as Estimate.from_air(air, channel)"
             )
-        in_time = system.hardware.drifts or moves(channel) or moves(estimate.channel)
-        at = self._training_time(scheme.estimator, estimate) + self.after if in_time else 0.0
-        when = (
-            {
-                "scored_at": torch.full(
-                    (len(channel),), at, dtype=torch.float64, device=generator.device
-                )
-            }
-            if in_time
-            else {}
-        )
-        if scheme.score == "bound":
-            assert isinstance(channel, Paths)
-            return estimate, score_bound(estimate, channel, system, snr_db, self.metrics, at) | when
-        scores = score_estimate(estimate, channel, system, snr_db, self.metrics, at) | when
-        if "spectral_efficiency" in self.metrics:
-            scores |= score_efficiency(estimate.channel, channel, system, snr_db, streams, at)
-        if "cost" in self.metrics:
-            scores["seconds"] = torch.full((len(channel),), seconds, device=generator.device)
-        return estimate, scores
+        return estimate
+
+    def scored_at(self, scheme: Scheme, estimate: Estimate, channel: Batch) -> float | None:
+        """The seconds from the first training symbol to the scoring; `None` if nothing changes."""
+        if self.system.hardware.drifts or moves(channel) or moves(estimate.channel):
+            return self._training_time(scheme.estimator, estimate) + self.after
+        return None
 
     def row(
         self,
@@ -150,8 +170,15 @@ class Scorer:
             *notes,
         ]
         if "scored_at" in scores:
-            row |= {"scored_at": float(scores["scored_at"].max()), "remark": self._remark()}
+            row["scored_at"] = float(scores["scored_at"].max())
+        if remark := self._remark(scores):
+            row["remark"] = remark
         return row | {"label": scheme.label or point["estimator"], "note": "; ".join(notes)}
+
+    def _score_beams(self, found: Channel, true: Channel, snr_db: float | Tensor) -> Scores:
+        return score_beams(
+            found, true, self.system, snr_db, self.metrics, self.streams, self.qam_order
+        )
 
     def _training_time(self, estimator: nn.Module, estimate: Estimate) -> float:
         """By the air's clock, or else by the symbols that the scheme says it sends."""
@@ -161,12 +188,17 @@ class Scorer:
             return training_time(soundings, system)
         return (getattr(estimator, "overhead", None) or system.overhead) * system.symbol_time
 
-    def _remark(self) -> str:
-        when = f"{1e3 * self.after:g} ms after" if self.after else "at"
-        remark = f"Where a link changes, each scheme is scored {when} the end of its training."
-        if self.system.hardware.drifts:
-            remark += " Where oscillators drift, one common phase is forgiven for each link."
-        return remark
+    def _remark(self, scores: Scores) -> str:
+        """How these scores were taken, for a caption."""
+        said = []
+        if "scored_at" in scores:
+            when = f"{1e3 * self.after:g} ms after" if self.after else "at"
+            said += [f"Where a link changes, each scheme is scored {when} the end of its training."]
+            if self.system.hardware.drifts:
+                said += ["Where oscillators drift, one common phase is forgiven for each link."]
+        if "bit_error_rate" in scores:
+            said += [f"The bit error rate is that of one stream of uncoded {self.qam_order}-QAM."]
+        return " ".join(said)
 
     def _clock(self, device: torch.device) -> float:
         if device.type == "cuda" and "cost" in self.metrics:

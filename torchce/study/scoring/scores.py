@@ -14,13 +14,23 @@ from torchce.estimators.estimate import Estimate
 from torchce.metrics.bound import cramer_rao_bound
 from torchce.metrics.complexity import received_snr
 from torchce.metrics.efficiency import spectral_efficiency
+from torchce.metrics.gain import beamforming_gain, bit_error_rate
 from torchce.metrics.nmse import nmse
 from torchce.metrics.parameters import parameter_errors
 from torchce.radio.sounding import Sounding, count_symbols
 from torchce.study.settings.channels import Batch
+from torchce.study.settings.keys import listed
 from torchce.system import System
 
 Scores = dict[str, Tensor]
+# The metrics that score beams for data, and so have a value under perfect CSI too.
+BEAM_METRICS = ("spectral_efficiency", "beamforming_gain", "bit_error_rate")
+
+
+def metrics_of_run(loss: Any, metrics: Any) -> list[str]:
+    """What a training run scores: the NMSE, its loss if that is a metric, and its `metrics`."""
+    trained = [loss] if loss in BEAM_METRICS else []
+    return list(dict.fromkeys(["nmse", *trained, *listed("metrics", metrics, required=False)]))
 
 
 def score_estimate(
@@ -71,21 +81,31 @@ def score_bound(
     )
 
 
-def score_efficiency(
+def score_beams(
     found: Channel,
-    channel: Batch,
+    true: Channel,
     system: System,
     snr_db: float | Tensor,
+    metrics: Sequence[str],
     streams: int,
-    time: float = 0.0,
+    qam_order: int,
 ) -> Scores:
-    """Spectral efficiency, and how far it falls short of perfect knowledge on the same link."""
-    true = _at(channel, time)
-    best = spectral_efficiency(true, true, system, snr_db, streams)
-    if found is channel:
-        return {"spectral_efficiency": best}
-    rate = spectral_efficiency(_at(found, time), true, system, snr_db, streams)
-    return {"spectral_efficiency": rate, "spectral_efficiency_loss": best - rate}
+    """Those of `metrics` that score the beams designed on `found`.
+
+    Spectral efficiency comes with how far it falls short of perfect CSI on the same link.
+    """
+    scores = {}
+    if "beamforming_gain" in metrics:
+        scores["beamforming_gain"] = beamforming_gain(found, true, system)
+    if "bit_error_rate" in metrics:
+        scores["bit_error_rate"] = bit_error_rate(found, true, system, snr_db, qam_order)
+    if "spectral_efficiency" in metrics:
+        rate = spectral_efficiency(found, true, system, snr_db, streams)
+        scores["spectral_efficiency"] = rate
+        if found is not true:
+            best = spectral_efficiency(true, true, system, snr_db, streams)
+            scores["spectral_efficiency_loss"] = best - rate
+    return scores
 
 
 def moves(channel: Channel) -> bool:
@@ -94,7 +114,8 @@ def moves(channel: Channel) -> bool:
     return isinstance(paths, Paths) and paths.doppler is not None
 
 
-def _at(channel: Any, time: float) -> Channel:
+def at_time(channel: Any, time: float) -> Any:
+    """The channel so many seconds after the first training symbol."""
     return channel.at(time) if moves(channel) else channel
 
 

@@ -119,6 +119,7 @@ class CommandConfig:
         channel: Where channels come from.
         score_after: On a link that moves, the seconds from the end of a scheme's training to the
             time at which it is scored.
+        qam_order: The points of the constellation, for the metric `bit_error_rate`.
         seed: Seeds channels and noise.
         device: `"auto"` is CUDA where there is one; else `"cpu"`, `"cuda"` or `"cuda:1"`.
         precision: `"single"` or `"double"`.
@@ -129,6 +130,7 @@ class CommandConfig:
     system: SystemConfig = field(default_factory=SystemConfig)
     channel: ChannelConfig = field(default_factory=ChannelConfig)
     score_after: float = 0.0
+    qam_order: int = 16
     seed: int = 0
     device: str = "auto"
     precision: str = "single"

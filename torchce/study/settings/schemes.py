@@ -1,16 +1,13 @@
 """An estimator from its config."""
 
 import inspect
-import os
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict
 from functools import cache
 from typing import Any
 
 import torch
-from hydra.errors import InstantiationException
-from hydra.utils import get_object, instantiate
+from hydra.utils import get_object
 from torch import nn
 from torch.nn.parameter import is_lazy
 
@@ -22,10 +19,18 @@ from torchce.estimators.design import Design
 from torchce.study.settings.channels import Batch, Channels, NumPaths
 from torchce.study.settings.schema import SchemeConfig
 from torchce.study.settings.seeds import generator_for
+from torchce.study.settings.targets import load_target
 from torchce.system import System
 
 # How many random links a scheme is fitted to.
 _EXAMPLES = 512
+# The `_target_` of a scheme with shipped weights.
+PRETRAINED = "torchce.pretrained"
+
+
+def shipped_name(model: Mapping[str, Any]) -> str | None:
+    """The name of the shipped weights that a scheme's `model` loads, if it loads any."""
+    return model.get("name") if model.get("_target_") == PRETRAINED else None
 
 
 def examples_of(
@@ -106,7 +111,7 @@ def build_scheme(
     if config.fit_channel is not None and not links.cache_info().misses:
         raise ValueError("it is not fitted to any channels, so fit_channel has no meaning")
     if double and (config.model or config.parts):
-        _to_double(scheme)
+        to_double(scheme)
     if any(map(is_lazy, (*scheme.parameters(), *scheme.buffers()))):
         _first_call(scheme, system, double)
     if config.checkpoint is None:
@@ -116,18 +121,7 @@ def build_scheme(
 
 def _module(key: str, config: Any, system: System, examples: Callable[[], Batch]) -> nn.Module:
     """Calls the `_target_`, with `system` if it takes that, and `channels` if it needs them."""
-    if not isinstance(config, dict) or not isinstance(config.get("_target_"), str):
-        raise ValueError(f"{key} needs a _target_, such as my_module.MyClass, got {config!r}")
-    # An installed command does not look for the user's modules in the working folder by itself.
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
-    try:
-        build = instantiate(config, _partial_=True, _convert_="all")
-    except InstantiationException as error:
-        cause: BaseException = error
-        while cause.__cause__ is not None:
-            cause = cause.__cause__
-        raise ValueError(f"{key}: cannot load {config['_target_']}: {cause}") from error
+    build = load_target(key, config)
     arguments = inspect.signature(build).parameters
     given: dict[str, Any] = {"system": system} if "system" in arguments else {}
     # With a value, `channels` is rather the width of a network.
@@ -141,17 +135,18 @@ def _module(key: str, config: Any, system: System, examples: Callable[[], Batch]
 
 def foreign_targets(config: Any) -> set[str]:
     """Every `_target_`, at any depth, that is not one of torchce's modules."""
-    return {target for target in _targets(config) if not _is_ours(target)}
+    return {target for target in targets_in(config) if not _is_ours(target)}
 
 
-def _targets(config: Any) -> Iterator[str]:
+def targets_in(config: Any) -> Iterator[str]:
+    """Every `_target_` that is set, at any depth."""
     if isinstance(config, dict):
-        if "_target_" in config:
+        if config.get("_target_") is not None:
             yield str(config["_target_"])
-        yield from _targets(list(config.values()))
+        yield from targets_in(list(config.values()))
     elif isinstance(config, list):
         for each in config:
-            yield from _targets(each)
+            yield from targets_in(each)
 
 
 def _is_ours(target: str) -> bool:
@@ -159,6 +154,8 @@ def _is_ours(target: str) -> bool:
 
     The start of the name is not enough: `torchce.atomic_write.os.system` has it too.
     """
+    if target == PRETRAINED:
+        return True
     if not target.startswith("torchce."):
         return False
     try:
@@ -171,7 +168,7 @@ def _is_ours(target: str) -> bool:
     return is_module and built.__module__.startswith("torchce.")
 
 
-def _to_double(scheme: nn.Module) -> None:
+def to_double(scheme: nn.Module) -> None:
     """`.double()` alone would leave complex parameters and buffers in single precision."""
     scheme.double()
     for tensor in (*scheme.parameters(), *scheme.buffers()):

@@ -17,3 +17,11 @@ def generator_for(
 ) -> torch.Generator:
     """A generator seeded by `key`, such as `(seed, "train", step, rank)`."""
     return torch.Generator(device).manual_seed(seed_for(*key))
+
+
+def seed_global(seed: int, device: torch.device) -> None:
+    """Seeds PyTorch's global generators. `torch.manual_seed` alone is slow where no GPU is used."""
+    if device.type == "cpu":
+        torch.default_generator.manual_seed(seed)
+    else:
+        torch.manual_seed(seed)

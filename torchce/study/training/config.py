@@ -11,28 +11,41 @@ from omegaconf import DictConfig
 
 from torchce.checks import check_choice, check_integer, check_positive
 from torchce.study.scoring.catalogue import built_in_schemes
+from torchce.study.scoring.scores import BEAM_METRICS
 from torchce.study.settings.keys import listed
-from torchce.study.settings.origin import Origin, named_keys, touches
+from torchce.study.settings.origin import (
+    Origin,
+    experiment_of,
+    experiment_settings,
+    leaf_keys,
+    named_keys,
+    touches,
+)
 from torchce.study.settings.schema import CommandConfig, DesignConfig, SchemeConfig
 
 LEARNED, START = "learned", "start"
 # The experiment of a command that names none.
 DEMO = "threshold"
 # The keys, or groups of them, that a run may change as it resumes.
-FREE = ("steps", "test", "baselines", "add", "intervals")
-LOSSES = ("log_nmse", "both_rounds", "spectral_efficiency", "residual")
+FREE = ("steps", "test", "baselines", "add", "intervals", "metrics", "qam_order", "logger")
+LOSSES = (
+    *("log_nmse", "mse", "both_rounds", "spectral_efficiency", "beamforming_gain"),
+    *("residual", "prior"),
+)
+# The keys that may name a class, each with its arguments.
+CLASSES = ("optimizer", "scheduler", "logger", "callbacks", "loss")
 
 
 @dataclass
 class Rates:
-    """Adam's learning rate for each kind of parameter. A rate of 0 holds that kind still.
+    """The learning rate for each kind of parameter. A rate of 0 holds that kind still.
 
     Attributes:
         phases: Of phase shifters, in radians.
         baseband: Of the combiners' baseband matrices.
         pilots: Of the pilots.
         threshold: Of the threshold's logarithm.
-        other: Of any other parameter in a part of your own.
+        other: Of any other parameter, such as those of a network or of a loss.
     """
 
     phases: float = 0.15
@@ -66,13 +79,17 @@ class TrainConfig(CommandConfig):
         baselines: Fixed schemes to compare it with, by name.
         num_paths: The paths of each random link, or a range `[low, high]`.
         snr_db: A number or a list. Each training link draws its own between the extremes.
-        loss: `"log_nmse"`; `"both_rounds"`, its mean with that of an adaptive loop's first round;
-            `"spectral_efficiency"`; or `"residual"`, which needs no true channel.
+        loss: One of `LOSSES`, or the `_target_` of a class or function with its arguments.
+        metrics: What validation and test score beside the NMSE and the loss's own metric.
         streams: Data streams, for spectral efficiency.
-        steps: Optimiser steps, over which the rates fall to 0 along a cosine.
+        steps: Optimiser steps.
         batch_size: Links in each step, on each process.
         rates: The learning rates at the first step.
-        clip: A gradient is scaled down to at most this norm.
+        optimizer: A `_target_` and its arguments; Adam by default. Its `lr` sets the `rates`.
+        scheduler: A `_target_` and its arguments. By default the rates fall to 0 along a cosine.
+        logger: A Lightning logger beside TensorBoard, or several under names.
+        callbacks: Lightning callbacks, under names or as a list.
+        clip: A gradient is scaled down to at most this norm, which may be `inf`.
         validate_every: Steps between validations, each of which writes `last.ckpt`.
         validation: The channels that pick `best.ckpt`.
         test: The channels that score it at the end.
@@ -87,11 +104,16 @@ class TrainConfig(CommandConfig):
     baselines: dict[str, SchemeConfig] = field(default_factory=dict)
     num_paths: Any = 3
     snr_db: Any = field(default_factory=lambda: [-10, 0, 10])
-    loss: str = "log_nmse"
+    loss: Any = "log_nmse"
+    metrics: Any = None
     streams: int = 2
     steps: int = 300
     batch_size: int = 16
     rates: Rates = field(default_factory=Rates)
+    optimizer: Any = field(default_factory=lambda: {"_target_": None, "lr": None})
+    scheduler: Any = field(default_factory=lambda: {"_target_": None})
+    logger: Any = field(default_factory=lambda: {"_target_": None})
+    callbacks: Any = None
     clip: float = 10.0
     validate_every: int = 50
     validation: HeldOut = field(default_factory=HeldOut)
@@ -106,8 +128,15 @@ class TrainConfig(CommandConfig):
     def __post_init__(self) -> None:
         for name in ("steps", "batch_size", "validate_every", "processes", "nodes", "streams"):
             check_integer(name, getattr(self, name))
-        check_choice("loss", self.loss, LOSSES)
-        check_positive("clip", self.clip)
+        if not isinstance(self.loss, dict):
+            check_choice("loss", self.loss, LOSSES)
+        for metric in listed("metrics", self.metrics, required=False):
+            check_choice("each entry of metrics", metric, ("nmse", *BEAM_METRICS))
+        for name in ("optimizer", "scheduler"):
+            if not isinstance(given := getattr(self, name), dict):
+                raise ValueError(f"{name} takes a class, as {name}._target_=CLASS, got {given!r}")
+        if self.clip != math.inf:
+            check_positive("clip", self.clip)
         for kind, rate in vars(self.rates).items():
             if not 0 <= rate < math.inf:
                 raise ValueError(f"rates.{kind} must be a finite number of at least 0, got {rate}")
@@ -154,6 +183,32 @@ def declare_new_baselines(arguments: Sequence[str]) -> list[str]:
         else:
             rewritten.append(each)
     return rewritten
+
+
+def declare_class_arguments(arguments: Sequence[str]) -> list[str]:
+    """Lets the arguments of a class be given with or without Hydra's `+`.
+
+    `loss=my_module.MyLoss` is short for `loss._target_=my_module.MyLoss`, and so for the others.
+    """
+    keys, rewritten = "|".join(CLASSES), []
+    for each in arguments:
+        each = re.sub(rf"^\+*({keys})=(?=[A-Za-z_]\w*\.[\w.,]+$)", r"\1._target_=", each)
+        rewritten.append(re.sub(rf"^\+*(?=({keys})\.)", "++", each))
+    return rewritten
+
+
+def with_one_rate(config: DictConfig, arguments: Sequence[str]) -> DictConfig:
+    """Gives `optimizer.lr` to each kind of parameter, unless its rate is 0 or given beside it."""
+    if not isinstance(config.get("optimizer"), DictConfig):
+        return config
+    if (rate := config.optimizer.get("lr")) is not None:
+        rate, named = check_positive("optimizer.lr", rate), named_keys(arguments)
+        if "optimizer.lr" not in named:
+            named += leaf_keys(experiment_settings(experiment_of(arguments, DEMO)))
+        for kind in vars(Rates()):
+            if config.rates[kind] and f"rates.{kind}" not in named:
+                config.rates[kind] = rate
+    return config
 
 
 def without_demo_start(config: DictConfig, arguments: Sequence[str]) -> DictConfig:

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import Checkpoint, LambdaCallback, ModelSummary, ProgressBar
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from torchce.study.command import choose_device
@@ -27,6 +29,8 @@ def build_trainer(config: TrainConfig, monitor: Monitor) -> Trainer:
                 "and choose the GPUs with CUDA_VISIBLE_DEVICES"
             )
         check_gpus(config.processes)
+    first = LambdaCallback(setup=monitor.open, on_train_batch_end=monitor.publish_step)
+    own = list(monitor.own_callbacks.all.values())
     with _quiet():
         return Trainer(
             accelerator=device.type,
@@ -34,12 +38,16 @@ def build_trainer(config: TrainConfig, monitor: Monitor) -> Trainer:
             num_nodes=config.nodes,
             strategy="ddp" if shared else "auto",
             plugins=choose_environment(config.processes, config.nodes),
-            callbacks=[KeepStoppable(), monitor],
+            callbacks=[KeepStoppable(), first, *own, monitor],
             max_epochs=1,
+            # These two tell callbacks to act after each validation, and not once an epoch.
+            val_check_interval=config.validate_every,
+            check_val_every_n_epoch=None,
             logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
+            log_every_n_steps=1,
+            enable_checkpointing=any(isinstance(each, Checkpoint) for each in own),
+            enable_progress_bar=any(isinstance(each, ProgressBar) for each in own),
+            enable_model_summary=any(isinstance(each, ModelSummary) for each in own),
             # Under Slurm, Lightning would resume from any `hpc_ckpt_*.ckpt` in this folder.
             default_root_dir=os.devnull,
         )
@@ -55,6 +63,8 @@ def fit(trainer: Trainer, learner: Learner) -> None:
         if isinstance(stop.__context__, KeyboardInterrupt):
             raise KeyboardInterrupt from None
         raise
+    except MisconfigurationException as error:
+        raise ValueError(str(error)) from error  # A callback of the user's lacks what it needs.
     except RuntimeError as error:
         # This is all that an older Gloo says when it is asked to broadcast complex numbers.
         if trainer.world_size > 1 and str(error) == "Invalid scalar type":

@@ -72,7 +72,7 @@ def beam_gains(
             gains["BS listens"] = _mean_gain(combiner, bs.conj())
         else:
             gains["UD listens"] = _mean_gain(combiner, ud)
-            gains["BS sends"] = _mean_gain(sounding.block, bs) / system.tx_power
+            gains["BS sends"] = _mean_gain(sounding.block.flatten(3), bs) / system.tx_power
     return gains
 
 

@@ -2,12 +2,14 @@
 
 import math
 import warnings
+from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from omegaconf import OmegaConf
 
@@ -23,6 +25,7 @@ from torchce.study.runs.digests import links_digest
 from torchce.study.runs.folders import RECORD, REPLACEMENT, TRAINING, check_empty, claim, final
 from torchce.study.runs.stored import say_kept
 from torchce.study.settings.keys import changed_keys, flatten
+from torchce.study.settings.origin import touches
 from torchce.study.training.config import FREE, TrainConfig
 from torchce.study.training.learner import Learner
 
@@ -30,6 +33,7 @@ _LAST, _BEST = "last.ckpt", "best.ckpt"
 # The keys that are no part of a run, and those that a resumed run may change besides.
 _INCIDENTAL = ("out", "resume", "overwrite", "device", "intervals")
 _FREE = (*_INCIDENTAL, *FREE)
+_PLAIN_TYPES = (type(None), bool, int, float, complex, str, bytes, torch.Size, torch.dtype)
 
 
 class Folder:
@@ -39,11 +43,13 @@ class Folder:
         path: The folder.
         step: The last step that was validated, or -1.
         best_step: The step of `best.ckpt`.
+        saved: The state of the stopped run that is carried on; empty for a new run.
     """
 
     def __init__(self, path: Path, learner: Learner) -> None:
         self.path, self._config, self._learner = path, learner.config, learner
         self.step, self.best_step, self._best_loss = -1, -1, math.inf
+        self.saved: dict[str, Any] = {}
         config, links = self._config, learner.trials.channels.stored
         self._links = None if links is None else links_digest([links])
         if not (path / _LAST).exists():
@@ -57,29 +63,28 @@ class Folder:
                 "overwrite=true, or choose another out="
             )
 
-    def begin(self) -> None:
+    def begin(self, state: dict[str, Any]) -> None:
         """Marks the folder as this run's, so that it resumes wherever it is stopped."""
-        self._save_last()
+        self.save_last(self.step, state)
         config = self._config
         record = asdict(config) | {"out": str(final(config.out)), "origin": asdict(config.origin)}
         with new_file(self.path / RECORD, overwrite=True) as stream:
             stream.write(OmegaConf.to_yaml(record).encode())
 
-    def record(self, step: int, loss: float) -> None:
-        """Saves the checkpoints after a validation."""
+    def keep_if_best(self, step: int, loss: float) -> None:
+        """This precedes `save_last`: a run that stops between the two does the step again."""
         if loss < self._best_loss:
-            # This comes first: a run that is stopped between the two files does the step again.
             save_estimator(self._learner.estimator, self.path / _BEST, overwrite=True)
             self.best_step, self._best_loss = step, loss
-        self.step = step
-        self._save_last()
 
-    def _save_last(self) -> None:
+    def save_last(self, step: int, state: dict[str, Any]) -> None:
+        """Saves the scheme with `state`, which is whatever else the run needs to resume."""
+        self.step = step
         training = {
-            "step": self.step,
+            "step": step,
             "best_step": self.best_step,
             "best_loss": self._best_loss,
-            "optimizer": self._learner.optimizer.state_dict(),
+            **{key: _plain(key, value) for key, value in state.items()},
             "settings": flatten(asdict(self._config)),
             "links": self._links,
         }
@@ -101,7 +106,7 @@ class Folder:
         if saved["best_step"] >= 0:
             read_checkpoint(self.path / _BEST)  # The test will need it.
         load_estimator(last, into=self._learner.estimator).train()
-        self._learner.optimizer.load_state_dict(saved["optimizer"])
+        self.saved = saved
         self.step, self.best_step = saved["step"], saved["best_step"]
         self._best_loss = saved["best_loss"]
         say_kept(asdict(self._config), self._config.origin)
@@ -145,6 +150,23 @@ def open_folder(learner: Learner) -> Iterator[Folder]:
             raise
 
 
+def _plain(key: str, value: Any) -> Any:
+    """`value` in the types that a checkpoint may hold. With any other, it could not be read."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if type(value) in (dict, OrderedDict, Counter, defaultdict):
+        plain = {_plain(key, name): _plain(key, each) for name, each in value.items()}
+        return Counter(plain) if isinstance(value, Counter) else plain
+    if type(value) in (list, tuple, set):
+        return type(value)(_plain(key, each) for each in value)
+    if isinstance(value, torch.Tensor) or type(value) in _PLAIN_TYPES:
+        return value
+    raise ValueError(
+        f"{key}: its state holds a {type(value).__name__}, so the run could not resume from it; "
+        "have its state_dict give only tensors, numbers, text, lists and dictionaries"
+    )
+
+
 def _read_state(folder: Path) -> dict[str, Any]:
     state = read_checkpoint(folder / _LAST).get("training")
     if state is None:
@@ -156,7 +178,8 @@ def _read_state(folder: Path) -> dict[str, Any]:
 
 
 def _changes(state: dict[str, Any], config: TrainConfig, free: tuple[str, ...]) -> list[str]:
-    before = flatten(asdict(TrainConfig())) | state["settings"]
+    stored, defaults = state["settings"], flatten(asdict(TrainConfig()))
+    before = {key: it for key, it in defaults.items() if not touches(stored, key)} | stored
     now = flatten(asdict(config))
     changed = changed_keys(before, now, free)
     return [f"{key}={before.get(key)}, not {now.get(key)}" for key in changed]

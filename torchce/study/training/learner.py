@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections import defaultdict
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -10,63 +10,65 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from torchce.radio.combiners import HybridCombiner
-from torchce.radio.phase_shifters import PhaseShifterNetwork
-from torchce.radio.pilots import Pilots
-from torchce.radio.precoders import MultiBeamPrecoder
-from torchce.receivers.threshold import Threshold
 from torchce.study.runs.mistakes import ReportedElsewhere
 from torchce.study.scoring.scorer import Scheme
 from torchce.study.training.gradients import GradientWatch
+from torchce.study.training.optimiser import Schedule, build_optimizer
 from torchce.study.training.trials import Trials
 
-_KINDS: dict[type, str] = {
-    PhaseShifterNetwork: "phases",
-    MultiBeamPrecoder: "phases",
-    HybridCombiner: "baseband",
-    Pilots: "pilots",
-    Threshold: "threshold",
-}
+# What is logged at each step: its loss, its gradient's norm before clipping, its largest rate.
+STEP_TAGS = ("loss/training", "optimiser/gradient_norm", "optimiser/learning_rate")
 
 
 class Learner(LightningModule):
-    """Its batches are the numbers of the steps, from which the links and the rates follow.
+    """Its batches are the numbers of the steps, from which the links and the noise follow.
 
-    So the weights, Adam's moments and one number are all that a run needs to resume exactly.
+    So a run resumes exactly from the weights, `training_state()` and the number of its step.
 
     Attributes:
         estimator: The scheme that learns.
-        optimizer: Adam, with a group for each kind of parameter.
+        loss: What it minimises, which may have parameters too.
+        optimizer: Of both.
+        schedule: Of the optimiser's learning rates.
         first_step: The step to begin with, which is past 1 in a resumed run.
-        last_loss: The latest step's, averaged over the processes.
-        last_norm: The norm of its gradient before clipping.
+        scalars: The latest step's values of `STEP_TAGS`. The loss is the mean over the processes.
     """
 
     def __init__(self, estimator: nn.Module, trials: Trials) -> None:
         super().__init__()
-        self.estimator, self.trials, self.config = estimator.train(), trials, trials.config
-        self.first_step = 1
-        self.last_loss = self.last_norm = math.nan
-        groups: dict[str, list[nn.Parameter]] = defaultdict(list)
-        for name, parameter in estimator.named_parameters():
-            if parameter.requires_grad:
-                owner = estimator.get_submodule(name.rpartition(".")[0])
-                groups[_KINDS.get(type(owner), "other")].append(parameter)
-        if not any(getattr(self.config.rates, kind) for kind in groups):
+        self.estimator, self.loss = estimator.train(), trials.loss
+        self.trials, self.config = trials, trials.config
+        if self.config.loss == "prior" and not hasattr(estimator, "prior_loss"):
             raise ValueError(
-                "nothing would learn: name parts in scheme.design.learn, or give a part or "
-                "a model with parameters, and leave their rates above 0"
+                "loss=prior needs a scheme with a method prior_loss(channel, generator), which "
+                f"{type(estimator).__name__} does not have"
             )
-        self._learning = [parameter for group in groups.values() for parameter in group]
-        self._frozen = [module for module in estimator.modules() if _is_frozen(module)]
-        self.optimizer = torch.optim.Adam(
-            [{"params": group, "kind": kind} for kind, group in groups.items()], betas=(0.8, 0.99)
-        )
+        self.optimizer = build_optimizer(self, self.config)
+        self.schedule = Schedule(self.optimizer, self.config)
+        self.first_step = 1
+        self.scalars: dict[str, float] = {}
+        self._learning = [it for group in self.optimizer.param_groups for it in group["params"]]
+        self._frozen = [module for module in self.modules() if _is_frozen(module)]
+        self._progress_setters = list(_progress_setters(self))
 
     @property
     def scheme(self) -> Scheme:
         """The estimator as it is now."""
         return Scheme(self.estimator, self.config.scheme.known_count)
+
+    def training_state(self) -> dict[str, Any]:
+        """All that changes in training, beside the scheme's weights."""
+        return {
+            "optimizer": self.optimizer.state_dict(),
+            "scheduler": self.schedule.state_dict(),
+            "loss": self.loss.state_dict(),
+        }
+
+    def load_training_state(self, state: dict[str, Any]) -> None:
+        """Restores it. The first releases stored the optimiser alone."""
+        self.optimizer.load_state_dict(state["optimizer"])
+        self.schedule.load_state_dict(state.get("scheduler", {}))
+        self.loss.load_state_dict(state.get("loss", {}))
 
     def train_dataloader(self) -> range:
         return range(self.first_step, self.config.steps + 1)
@@ -77,33 +79,61 @@ class Learner(LightningModule):
     def on_train_start(self) -> None:
         self._watch = GradientWatch(self.estimator, len(self.train_dataloader()))
 
-    def training_step(self, step: int) -> Tensor:
-        decay = (1 + math.cos(math.pi * (step - 1) / self.config.steps)) / 2
-        for group in self.optimizer.param_groups:
-            group["lr"] = getattr(self.config.rates, group["kind"]) * decay
+    def on_train_batch_start(self, step: int, batch_idx: int) -> None:
+        self.schedule.before_step(step)
+        for set_progress in self._progress_setters:
+            set_progress((step - 1) / self.config.steps)
         for module in self._frozen:
             module.eval()  # Or the statistics of its batch norms would still move.
+        self._step, self.scalars = step, {}
+
+    def training_step(self, step: int) -> Tensor:
+        """An optimiser such as L-BFGS calls this several times a step, on the same links."""
         loss = self.trials.training_loss(self.scheme, step, self.global_rank, self.device)
-        self._step, self._loss = step, loss.detach().clone()
-        self._watch.before_backward(loss)
-        # DDP waits for a gradient of every parameter, and a batch in which no path is found gives
-        # some of them none.
-        return loss + 0 * sum(parameter.sum().real for parameter in self._learning)
+        if not self.scalars:
+            self._watch.before_backward(loss)
+        shared = self.trainer.world_size > 1
+        if shared:
+            # With one value of the loss, all processes stop together and search the same line.
+            loss = self.trainer.strategy.reduce(loss.detach().clone()) + (loss - loss.detach())
+        self._loss = loss.item()
+        if not math.isfinite(self._loss):
+            self._stop(f"the loss is {self._loss}")
+        if shared or not loss.requires_grad:
+            # DDP waits for a gradient of every parameter, and a batch in which no path is found
+            # gives some of them none.
+            return loss + 0 * sum(parameter.sum().real for parameter in self._learning)
+        return loss
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
-        # Both numbers are the same on every process, so all of them stop together.
-        self.last_loss = float(self.trainer.strategy.reduce(self._loss))
-        if not math.isfinite(self.last_loss):
-            self._stop(f"the loss is {self.last_loss}")
-        gradients = {n: p.grad for n, p in self.estimator.named_parameters() if p.grad is not None}
-        norm = nn.utils.get_total_norm(gradients.values())
-        self.last_norm = float(norm)
-        if not math.isfinite(self.last_norm):
-            broken = [name for name, each in gradients.items() if not each.norm().isfinite()]
-            self._stop(f"the gradient of {', '.join(broken) or 'the loss'} is not finite")
-        if (warning := self._watch.after_backward()) and self.trainer.is_global_zero:
-            tqdm.write(f"warning: {warning}", file=sys.stderr)
-        nn.utils.clip_grads_with_norm_(self._learning, self.config.clip, norm)
+        for parameter in self._learning:
+            if parameter.grad is None:  # As under DDP, it still moves by its momentum.
+                parameter.grad = torch.zeros_like(parameter)
+        norm = nn.utils.get_total_norm([parameter.grad for parameter in self._learning])
+        if not math.isfinite(size := float(norm)):
+            self._stop(f"the gradient of {self._not_finite() or 'the loss'} is not finite")
+        if not self.scalars:
+            rate = max(float(group["lr"]) for group in optimizer.param_groups)
+            self.scalars = dict(zip(STEP_TAGS, (self._loss, size, rate), strict=True))
+            if (warning := self._watch.after_backward()) and self.trainer.is_global_zero:
+                tqdm.write(f"warning: {warning}", file=sys.stderr)
+        if size + 1e-6 > self.config.clip:
+            nn.utils.clip_grads_with_norm_(self._learning, self.config.clip, norm)
+
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        super().optimizer_step(*args, **kwargs)
+        if not self.scalars:
+            raise ValueError(
+                f"optimizer: {type(self.optimizer).__name__}.step(closure) must call closure(), "
+                "which computes the loss and its gradient"
+            )
+        self.schedule.after_step()
+
+    def _not_finite(self) -> str:
+        """The parameters whose gradient is not finite."""
+        named = [*self.estimator.named_parameters(), *self.loss.named_parameters("loss")]
+        gradients = {name: it.grad for name, it in named if it.grad is not None}
+        return ", ".join(name for name, each in gradients.items() if not each.norm().isfinite())
 
     def _stop(self, cause: str) -> None:
         if not self.trainer.is_global_zero:
@@ -118,3 +148,12 @@ def _is_frozen(module: nn.Module) -> bool:
     """Whether it has parameters, and none of them learns."""
     learns = [parameter.requires_grad for parameter in module.parameters()]
     return bool(learns) and not any(learns)
+
+
+def _progress_setters(module: nn.Module) -> Iterator[Callable[[float], None]]:
+    """The `set_progress` of the outermost modules that have one. Each tells its own parts."""
+    if callable(setter := getattr(module, "set_progress", None)):
+        yield setter
+    else:
+        for child in module.children():
+            yield from _progress_setters(child)

@@ -21,14 +21,14 @@ from torchce.study.scoring.results import write_results
 from torchce.study.scoring.scorer import Scheme
 from torchce.study.scoring.tables import results_table
 from torchce.study.settings.schema import SchemeConfig, build_system
-from torchce.study.settings.schemes import build_scheme, examples_of
+from torchce.study.settings.schemes import build_scheme, examples_of, shipped_name
 from torchce.study.settings.seeds import seed_for
 from torchce.study.training.config import LEARNED, START, TrainConfig
 from torchce.study.training.engine import build_trainer, fit
 from torchce.study.training.learner import Learner
 from torchce.study.training.monitor import Monitor
 from torchce.study.training.processes import on_first
-from torchce.study.training.report import result_rows
+from torchce.study.training.report import headline_of, learned_scalars, result_rows
 from torchce.study.training.stopping import stoppable
 from torchce.study.training.trials import Trials
 
@@ -48,7 +48,7 @@ def run(config: TrainConfig) -> None:
         label = built_in_label(name, asdict(baseline))
         fixed[name] = replace(_scheme(f"baselines.{name}", baseline, trials), label=label)
     estimator = _copy(start.estimator)
-    if not (config.scheme.parts or config.scheme.model):
+    if shipped_name(config.scheme.model) or not (config.scheme.parts or config.scheme.model):
         estimator.requires_grad_()  # One from a checkpoint alone comes frozen.
 
     learner = Learner(estimator, trials)
@@ -109,9 +109,13 @@ def _test(trainer: Trainer, trials: Trials, fixed: dict[str, Scheme], monitor: M
         rows, path = result_rows(schemes, scores, trials), monitor.folder.path
         write_results(path / "test.csv", rows)
         write_tables(rows, path, trials.scorer.metrics, "snr_db", trials.config.intervals)
+        headline = headline_of(trials.config)
+        scalars = {f"test/{tag}": it for tag, it in learned_scalars(scores, headline).items()}
+        monitor.loggers.scalars(scalars, monitor.folder.step)
+        monitor.loggers.finish()
         print(
             f"{results_table(rows, trials.scorer.metrics)}\n"
-            "gain_db is the learned scheme's lead in the median\n"
+            f"gain_db is the learned scheme's lead in the {headline.name}\n"
             f"{final(path)} holds best.ckpt, last.ckpt, test.csv, table.md, table.tex, design.npz "
             "and design.mat"
         )

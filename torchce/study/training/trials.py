@@ -8,18 +8,16 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchce.estimators.estimate import Estimate
-from torchce.metrics.nmse import nmse
-from torchce.radio.sounding import Sounding, training_time
+from torchce.radio.sounding import Sounding
 from torchce.study.command import choose_dtype
 from torchce.study.scoring.scorer import Scheme, Scorer
+from torchce.study.scoring.scores import metrics_of_run
 from torchce.study.settings.channels import Batch, Channels
-from torchce.study.settings.seeds import generator_for, seed_for
+from torchce.study.settings.seeds import generator_for, seed_for, seed_global
 from torchce.study.training.config import HeldOut, TrainConfig
-from torchce.study.training.residual import residual_share
+from torchce.study.training.losses import Loss, prior_loss
 from torchce.system import System
 
-# Keeps the logarithm finite for a link that is recovered exactly.
-_LOWEST_ERROR = 1e-12
 # All that a scheme may be scored by here, in an order that the processes agree on.
 _SCORES = (
     "loss",
@@ -29,6 +27,8 @@ _SCORES = (
     "scored_at",
     "spectral_efficiency",
     "spectral_efficiency_loss",
+    "beamforming_gain",
+    "bit_error_rate",
 )
 
 
@@ -38,7 +38,7 @@ class HeldOutScores:
 
     Attributes:
         snr_db: The points.
-        metrics: The `loss` and the scorer's scores, each `[points, trials]` on the CPU.
+        metrics: The scores, and a validation's `loss`, each `[points, trials]` on the CPU.
         soundings: Those of this process's last batch.
     """
 
@@ -53,8 +53,11 @@ class Trials:
     def __init__(self, config: TrainConfig, system: System) -> None:
         self.config, self.system = config, system
         self.channels = Channels(config.channel, system, choose_dtype(config.precision))
-        metrics = ["nmse", config.loss] if config.loss == "spectral_efficiency" else ["nmse"]
-        self.scorer = Scorer(system, metrics, config.streams, config.score_after)
+        metrics = metrics_of_run(config.loss, config.metrics)
+        self.scorer = Scorer(
+            system, metrics, config.streams, config.score_after, qam_order=config.qam_order
+        )
+        self.loss = Loss(config, system)
         # An empty split or a wrong count should show before any training.
         for split in ("train", "validation", "test"):
             self.channels.take(0, 1, generator_for(config.seed), config.num_paths, split)
@@ -64,6 +67,8 @@ class Trials:
         config, key = self.config, (self.config.seed, "train", step, rank)
         generator = generator_for(*key)
         channel = self.channels.draw(config.batch_size, generator, config.num_paths).to(device)
+        if config.loss == "prior":
+            return prior_loss(scheme.estimator, channel, _seeded(key, channel)).mean()
         low, high = config.snr_db[0], config.snr_db[-1]
         snr_db = low + (high - low) * torch.rand(
             config.batch_size, generator=generator, device="cpu"
@@ -82,6 +87,7 @@ class Trials:
         soundings: tuple[Sounding, ...] = ()
         was_training = scheme.estimator.training
         scheme.estimator.eval()
+        self.loss.eval()
         hidden = None if trainer.is_global_zero else True
         for start in tqdm(starts, f"{split} of {label}", leave=False, disable=hidden):
             count = min(held.batch_size, held.trials - start)
@@ -96,6 +102,7 @@ class Trials:
                         given[row] = 1
                 soundings = getattr(estimate, "soundings", ())
         scheme.estimator.train(was_training)
+        self.loss.train()
         values, given = (trainer.strategy.reduce(it, reduce_op="sum") for it in (values, given))
         if not values.isfinite().all():
             raise ValueError(f"the {split} of {label} gave a score that is not finite")
@@ -119,30 +126,25 @@ class Trials:
 
     def _run(
         self, scheme: Scheme, channel: Batch, snr_db: float | Tensor, key: tuple
-    ) -> tuple[Estimate | None, dict[str, Tensor]]:
-        # A part of the user's own may draw from the global generator, as dropout does.
-        torch.manual_seed(seed_for(*key, "parts"))
-        device = (channel if isinstance(channel, Tensor) else channel.num_paths).device
-        noise = generator_for(*key, "noise", device=device)
-        estimate, scores = self.scorer.score(scheme, channel, snr_db, noise)
-        assert estimate is not None
-        return estimate, scores | {"loss": self._loss(estimate, channel, scores)}
-
-    def _loss(self, estimate: Estimate, channel: Batch, scores: dict[str, Tensor]) -> Tensor:
-        kind = self.config.loss
-        if kind == "spectral_efficiency":
-            return -scores["spectral_efficiency"]
-        if kind == "residual":
-            return _decibels(residual_share(estimate, self.system))
-        if kind == "both_rounds" and hasattr(estimate, "first_round"):
-            # The final error hardly depends on the first round's beams, once they find a path.
-            system, end = self.system, training_time(estimate.soundings[:1], self.system)
-            drifts = system.hardware.drifts
-            first = nmse(estimate.first_round, channel, system, time=end, common_phase=drifts)
-            return (_decibels(first) + _decibels(scores["nmse"])) / 2
-        return _decibels(scores["nmse"])
+    ) -> tuple[Estimate, dict[str, Tensor]]:
+        """Training needs only the loss, the test only the metrics, and a validation both."""
+        noise, split = _seeded(key, channel), key[1]
+        scores: dict[str, Tensor] = {}
+        if split == "train":
+            estimate = self.scorer.run(scheme, channel, snr_db, noise)
+        else:
+            found, scores = self.scorer.score(scheme, channel, snr_db, noise)
+            assert found is not None
+            estimate = found
+        if split != "test":
+            time = self.scorer.scored_at(scheme, estimate, channel) or 0.0
+            scores["loss"] = self.loss(estimate, channel, snr_db, time)
+        return estimate, scores
 
 
-def _decibels(error: Tensor) -> Tensor:
-    """In decibels, a link that fails weighs no more than one that does well."""
-    return 10 * (error + _LOWEST_ERROR).log10()
+def _seeded(key: tuple, channel: Batch) -> torch.Generator:
+    """The source of a batch's noise, on its device."""
+    # A part of the user's own may draw from the global generator, as dropout does.
+    device = (channel if isinstance(channel, Tensor) else channel.num_paths).device
+    seed_global(seed_for(*key, "parts"), device)
+    return generator_for(*key, "noise", device=device)

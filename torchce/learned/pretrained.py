@@ -1,0 +1,44 @@
+"""The learned schemes by name, and the trained weights that ship with torchce."""
+
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from torchce.checks import check_choice
+from torchce.estimators.checkpoint import LEARNED_SCHEMES, load_estimator
+from torchce.learned.unfolded import UnfoldedSBL
+
+_WEIGHTS = Path(__file__).parent / "weights"
+# Each learned class under the name that its checkpoints carry, so that they load without `into=`.
+_SCHEMES: dict[str, type[nn.Module]] = {
+    "unfolded": UnfoldedSBL,
+}
+LEARNED_SCHEMES.update(_SCHEMES)
+
+
+def pretrained(name: str) -> Any:
+    """A learned scheme with the trained weights that ship with torchce.
+
+    The weights were trained for one link, which is the scheme's `.system`, and for one channel
+    model. The file holds only tensors and plain values, so reading it runs no code.
+
+    Args:
+        name: `"ping_pong"`, `"ping_pong_3bit"`, `"diffusion_cdl"` or `"unfolded"`.
+
+    Returns:
+        The scheme on the CPU, in evaluation mode and frozen. `requires_grad_()` lets it train on.
+
+    Examples:
+        >>> import torchce
+        >>> from torchce.learned.pretrained import shipped_weights
+        >>> schemes = {name: torchce.pretrained(name) for name in shipped_weights()}
+    """
+    shipped = shipped_weights()
+    check_choice("name", name, shipped)
+    return load_estimator(shipped[name])
+
+
+def shipped_weights() -> dict[str, Path]:
+    """The checkpoint of each name that `pretrained` takes."""
+    return {file.stem: file for file in sorted(_WEIGHTS.glob("*.ckpt"))}

@@ -1,0 +1,1 @@
+"""The trained weights that `pretrained` reads: one checkpoint for each name."""
