@@ -2,6 +2,7 @@
 
 import inspect
 from collections import Counter
+from pathlib import Path
 
 import pytest
 import torch
@@ -22,10 +23,11 @@ from torchce import (
     spectral_efficiency,
 )
 from torchce.estimators.design import LEARNABLE
-from torchce.linalg import batched
+from torchce.linalg import batched, constants
 from torchce.random_numbers import Draw
 from torchce.receivers.pursuit import chunks
 
+PACKAGE = str(Path(inspect.getfile(System)).parent)
 # Operations that bring a value or a size back from the device.
 WAITS = {
     "_local_scalar_dense",
@@ -61,6 +63,7 @@ def work(estimator, batch, num_paths, monkeypatch, copies=1, snr_db=20.0):
         error = nmse(estimator(paths, snr_db, rng, num_paths).channel, paths, estimator.system)
         if error.requires_grad:
             torch.autograd.grad(error.sum(), list(estimator.parameters()), allow_unused=True)
+    del seen.counts["lift_fresh"]  # It only marks a tensor that came from Python or NumPy.
     return seen.counts.total(), sum(seen.counts[name] for name in WAITS)
 
 
@@ -110,6 +113,68 @@ def test_a_linear_estimate_is_the_same_work_for_any_batch(small, scheme, rng, mo
     estimator = scheme(small, *examples, overhead=8)
     _, few, many = (work(estimator, batch, None, monkeypatch) for batch in (1, 2, 100))
     assert few == many
+
+
+class CopiedLists(TorchDispatchMode):
+    """Notes each line of the package that turns a Python list or a NumPy array into a tensor."""
+
+    def __init__(self):
+        super().__init__()
+        self.lines = set()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        if function.overloadpacket.__name__ == "lift_fresh" and args[0].ndim:
+            caller = next(it for it in inspect.stack(0) if it.filename.startswith(PACKAGE))
+            self.lines.add(f"{Path(caller.filename).relative_to(PACKAGE)}:{caller.lineno}")
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        ClosedLoopEstimator,
+        lambda system: ClosedLoopEstimator.full_aperture(system, slots=4),
+        lambda system: OMP(system, overhead=8, max_atoms=3),
+        lambda system: SWOMP(system, overhead=8, max_atoms=3),
+        lambda system: LeastSquares(system, overhead=8),
+    ],
+    ids=["paper", "full_aperture", "omp", "swomp", "least_squares"],
+)
+@pytest.mark.parametrize("ideal", [True, False])
+def test_only_the_first_call_copies_python_lists_to_the_device(build, ideal, rng):
+    pilots = [k for k in range(2, 30, 2) if k != 16]
+    effects = {"pilot_subcarriers": pilots, "bs_spacing": (0.6, 0.4), "beam_squint": True}
+    system = System(bs_array=(5, 4), ud_array=(4, 4), subcarriers=32, **({} if ideal else effects))
+    estimator, paths = build(system), sample_paths(system, 2, 2, generator=rng)
+
+    def copied():
+        with CopiedLists() as seen:
+            nmse(estimator(paths, 10.0, torch.Generator().manual_seed(0)).channel, paths, system)
+        return seen.lines
+
+    constants._cached.cache_clear()
+    assert copied() or ideal
+    assert not copied()
+
+
+@pytest.mark.parametrize("first_use", ["inference_mode", "torch.func"])
+def test_a_cached_table_serves_training_wherever_it_was_first_made(first_use):
+    def weighted(x):
+        return (x * constants.on_device([2.0, 3.0], x.device, x.dtype)).sum()
+
+    constants._cached.cache_clear()
+    wrap = torch.func.grad if first_use == "torch.func" else torch.inference_mode()
+    wrap(weighted)(torch.ones(2))
+    x = torch.ones(2, requires_grad=True)
+    assert torch.autograd.grad(weighted(x), x)[0].tolist() == [2, 3]
+    assert torch.func.grad(weighted)(x).tolist() == [2, 3]
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+def test_a_large_draw_has_the_numbers_of_randn(dtype):
+    ours, theirs = (torch.Generator().manual_seed(0) for _ in range(2))
+    drawn = Draw(2, dtype, torch.device("cpu"), ours).normal(2**19)
+    assert torch.equal(drawn, torch.randn(2, 2**19, generator=theirs, dtype=dtype))
 
 
 class LoopedDecompositions(TorchDispatchMode):

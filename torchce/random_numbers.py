@@ -3,8 +3,13 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch._C import _are_functorch_transforms_active as _in_torch_func
+
+# From so many random numbers on, it matters where their memory comes from.
+_LARGE = 2**20
 
 
 @dataclass(frozen=True)
@@ -42,8 +47,16 @@ class Draw:
 
     def normal(self, *shape: int) -> Tensor:
         """Complex `[batch, *shape]`, circular Gaussian with variance 1."""
-        size = (self.batch, *shape)
-        drawn = torch.randn(size, generator=self.generator, dtype=self.dtype, device=self._source)
+        size, source = (self.batch, *shape), self._source
+        if source.type == "cpu" and math.prod(size) >= _LARGE and not _in_torch_func():
+            # NumPy asks Linux for huge pages. On PyTorch's small ones, the page faults of a batch's
+            # noise take as long as drawing it. The numbers are the same.
+            memory = np.empty(
+                size, np.complex64 if self.dtype == torch.complex64 else np.complex128
+            )
+            drawn = torch.from_numpy(memory).normal_(generator=self.generator)
+        else:
+            drawn = torch.randn(size, generator=self.generator, dtype=self.dtype, device=source)
         return drawn.to(self.device)
 
     def clone(self) -> "Draw":

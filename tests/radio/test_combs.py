@@ -1,12 +1,16 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
-from torchce import Air, Sounding, System, sample_paths
+from torchce import SWOMP, Air, Estimate, Sounding, System, export_design, sample_paths
+from torchce.metrics.complexity import received_snr
 from torchce.radio.beams import RandomBeams
 from torchce.radio.combs import check_tx_beams, split_into_combs
 from torchce.random_numbers import Draw
+from torchce.study.training.figures import beam_gains
+from torchce.study.training.residual import residual_share
 
 GUARDS_AND_DC = [k for k in range(2, 23) if k != 12]
 
@@ -78,6 +82,81 @@ def test_the_adjoint_of_several_beams_passes_the_inner_product_test(draw, uplink
         (samples.conj() * sounding.apply(channel)).sum(),
         (sounding.adjoint(samples).conj() * channel).sum(),
     )
+
+
+def test_the_transmitters_error_spreads_over_all_combs_as_in_the_time_domain(rng):
+    """Two chains with 10% EVM each feed one antenna, and the channel is deaf to the second."""
+    hardware = {"bs_array": (2, 1), "ud_array": (1, 1), "hardware": {"evm": 0.1}}
+    system = System(**hardware, subcarriers=32, tx_power=1)
+    channel = torch.tensor([1.0, 0.0]).expand(1, 32, 1, 2)
+    beams = torch.eye(2).view(1, 1, 2, 1, 2)
+    samples = Air(channel, system, torch.inf, rng).downlink(beams, torch.ones(1000, 1, 1))
+    pilots = np.arange(32) % 2 == 0
+    waveform = np.fft.ifft(pilots, norm="ortho")
+    error = samples[0, :, :, 0, 0].numpy() - pilots[:, None]
+    for comb in (pilots, ~pilots):
+        white = 0.1**2 * np.mean(abs(waveform) ** 2)
+        assert np.mean(abs(error[comb]) ** 2) == pytest.approx(white, rel=0.04)
+
+
+def test_a_carrier_offset_turns_all_beams_of_a_symbol_alike(small, draw):
+    paths = sample_paths(small, 2, generator=draw.generator, dtype=draw.dtype)
+    sounding, system = random_sounding(draw, False), replace(small, hardware={"cfo": 3e3})
+    turned, still = (
+        Air(paths, each, torch.inf, draw.generator).sound(sounding) for each in (system, small)
+    )
+    turn = (turned * still.conj()).sum((1, 3), keepdim=True).sgn()
+    assert turn.angle().abs().max() > 1e-3
+    assert (turned - turn * still).norm() < 1e-3 * still.norm()
+
+
+def test_gradients_reach_every_beam(rng):
+    system = System(bs_array=(2, 1), ud_array=(2, 1), subcarriers=8)
+    paths = sample_paths(system, 1, 2, generator=rng, dtype=torch.complex128)
+    block = torch.randn(1, 2, 2, 1, 2, generator=rng, dtype=paths.dtype, requires_grad=True)
+
+    def samples(block):
+        air = Air(paths, system, 10.0, torch.Generator().manual_seed(0))
+        return air.downlink(block, torch.eye(2))
+
+    assert torch.autograd.gradcheck(samples, block, fast_mode=True)
+
+
+def test_the_losses_and_views_of_a_training_take_several_beams(small, draw):
+    paths = sample_paths(small, 2, generator=draw.generator, dtype=draw.dtype)
+    air = Air(paths, small, torch.inf)
+    samples = air.sound(random_sounding(draw, False))
+    (sounding,) = air.soundings
+    assert residual_share(Estimate.from_air(air, paths), small).max() < 1e-20
+    noise = 24 * 2 * sounding.combiner.abs().square().sum((1, 2, 3))
+    expected = samples.abs().square().sum((1, 2, 3, 4)) / noise
+    torch.testing.assert_close(received_snr(paths, sounding, small, 0.0), expected)
+    directions = draw.phase(2)
+    each = [beam_gains((comb,), small, directions)["BS sends"] for comb in sounding.combs(24)]
+    torch.testing.assert_close(
+        beam_gains((sounding,), small, directions)["BS sends"], sum(each) / 3
+    )
+
+
+def test_the_export_says_which_beam_each_subcarrier_carries(small, tmp_path):
+    system = replace(small, pilot_subcarriers=[1, 2, 3, 4, 6, 7])
+    scheme = torch.nn.Module()
+    scheme.system, scheme.tx_beams = system, 2
+    scheme.beams = RandomBeams(system, 5, uplink=False, tx_beams=2)
+    export_design(scheme, tmp_path / "design.npz")
+    with np.load(tmp_path / "design.npz") as design:
+        assert design["beams_precoder_codes"].shape == (5, 35, 2)
+        assert design["beam_of_subcarrier"].tolist() == [-1, 0, 1, 0, 1, -1, 1, 0] + [-1] * 16
+
+
+def test_a_pursuit_refuses_several_beams_and_a_single_comb(small):
+    air = Air(sample_paths(small, 1), small, 0.0)
+    samples = air.sound(RandomBeams(small, 3, uplink=False, tx_beams=2)())
+    scheme, (sounding,) = SWOMP(small, overhead=3), air.soundings
+    with pytest.raises(ValueError, match="SWOMP takes one transmit beam"):
+        scheme.receive(samples, 1.0, sounding)
+    with pytest.raises(ValueError, match="not the system's pilot_subcarriers"):
+        scheme.receive(samples, 1.0, sounding.combs(24)[0])
 
 
 def test_the_default_system_takes_a_beam_for_each_rf_chain():

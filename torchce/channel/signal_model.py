@@ -21,6 +21,7 @@ from torchce.channel.terms import (
     wave_parameters,
     wavefront,
 )
+from torchce.linalg.constants import on_device
 from torchce.system import End, System
 
 # A fitted curvature or Doppler shift may reach this multiple of the largest that the system states.
@@ -110,7 +111,8 @@ class SignalModel:
     @cached_property
     def resolution(self) -> Tensor:
         """The resolution of each parameter, `[n]`. It is the unit of steps and derivatives."""
-        return self.nodes.ratio.new_tensor([it for term in self.terms for it in term.resolution])
+        resolutions = [each for term in self.terms for each in term.resolution]
+        return on_device(resolutions, self.nodes.ratio.device, self.nodes.ratio.dtype)
 
     @cached_property
     def spans(self) -> tuple[list[tuple[float, float]], ...]:
@@ -132,7 +134,8 @@ class SignalModel:
         spans = [span for term in self.spans for span in term]
         if all(math.isinf(high) for _, high in spans):
             return None
-        low, high = (_SLACK * self.resolution.new_tensor(spans)).unbind(1)
+        bounds = on_device(spans, self.resolution.device, self.resolution.dtype)
+        low, high = (_SLACK * bounds).unbind(1)
         return low, high
 
     def split(self, parameters: Tensor) -> Sequence[Tensor]:
@@ -207,7 +210,7 @@ class SignalModel:
         """The inverse of `wave_parameters`: the direction, and the range if there is one."""
         frequencies, curvature = parameters.tensor_split([len(end.axes)], -1)
         frequencies = on_both_axes(wrap(frequencies) if self.is_periodic else frequencies, end.axes)
-        direction = frequencies / frequencies.new_tensor(end.stretch)
+        direction = frequencies / on_device(end.stretch, frequencies.device, frequencies.dtype)
         if not curvature.shape[-1]:
             return direction, None
         curved = curvature[..., 0] > 1e-12

@@ -19,6 +19,7 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
+from torchce.linalg.constants import on_device
 from torchce.system import System
 
 
@@ -79,7 +80,8 @@ def band_nodes(system: System, like: Tensor, tolerance: float, *, rms: bool = Fa
         if 2 * (phase / 2) ** count / math.factorial(count) <= tolerance:
             points, basis = _lagrange(count, system.subcarriers)
             edge = frequency_step(system) * (system.subcarriers - 1) / 2
-            return Nodes(like.new_tensor(1 + edge * points), like.new_tensor(basis))
+            tables = (1 + edge * points).tolist(), [tuple(row) for row in basis.tolist()]
+            return Nodes(*(on_device(table, like.device, like.dtype) for table in tables))
     return Nodes(frequency_ratios(system, like), None)
 
 

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchce.linalg.constants import on_device
 from torchce.system import End
 
 
@@ -39,24 +40,28 @@ def array_response(direction: Tensor, end: End) -> Tensor:
 
 def direction_to_steps(direction: Tensor, end: End) -> Tensor:
     """The spatial frequencies `2 spacing (mu, nu)` of a direction. Both are `[..., 2]`."""
-    return direction if end.stretch == (1, 1) else direction * direction.new_tensor(end.stretch)
+    if end.stretch == (1, 1):
+        return direction
+    return direction * on_device(end.stretch, direction.device, direction.dtype)
 
 
 def steps_to_direction(frequencies: Tensor, end: End) -> Tensor:
     """The inverse of `direction_to_steps`, with 0 along an axis of one antenna."""
     scale = [(size > 1) / stretch for size, stretch in zip(end.array, end.stretch, strict=True)]
-    return frequencies if scale == [1, 1] else frequencies * frequencies.new_tensor(scale)
+    if scale == [1, 1]:
+        return frequencies
+    return frequencies * on_device(scale, frequencies.device, frequencies.dtype)
 
 
 def as_seen(direction: Tensor, end: End) -> Tensor:
     """`(mu, nu)` with 0 along an axis of one antenna, which cannot measure a direction."""
-    return on_both_axes(direction[..., end.axes], end.axes)
+    return on_both_axes(direction[..., on_device(end.axes, direction.device)], end.axes)
 
 
 def on_both_axes(values: Tensor, axes: list[int]) -> Tensor:
     """`[..., len(axes)]` as (horizontal, vertical), with 0 along an axis that is not named."""
     both = values.new_zeros(*values.shape[:-1], 2)
-    both[..., axes] = values
+    both[..., on_device(axes, values.device)] = values
     return both
 
 

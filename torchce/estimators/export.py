@@ -18,6 +18,7 @@ from torchce.atomic_write import new_file
 from torchce.estimators.checkpoint import checkpoint_entries
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.radio.combiners import HybridCombiner
+from torchce.radio.combs import split_into_combs
 from torchce.radio.phase_shifters import PhaseShifterNetwork
 from torchce.radio.pilots import Pilots
 from torchce.radio.precoders import Precoder
@@ -35,6 +36,8 @@ def export_design(
 
     An analog matrix is `exp(2j pi codes / 2^phase_bits) / sqrt(antennas)`, and a slot's combiner is
     its analog matrix times its baseband. A part that is drawn afresh for each link has no arrays.
+    A scheme whose `tx_beams` is above 1 also gives `beam_of_subcarrier`: which of a symbol's beams
+    each subcarrier carries, from 0, or -1 if it has no pilot.
 
     Args:
         estimator: Any scheme. One of your own gives its tensors, and the codes of its phase
@@ -60,6 +63,8 @@ def export_design(
     }
     if system := saved["system"]:
         arrays |= {"phase_bits": system["phase_bits"] or 0, "tx_power": system["tx_power"]}
+        if (tx_beams := getattr(estimator, "tx_beams", 1)) > 1:
+            arrays["beam_of_subcarrier"] = _beam_of_subcarrier(system, tx_beams)
     for name, value in _design(estimator):
         wide = value.float() if value.dtype == torch.bfloat16 else value  # NumPy has no such type.
         arrays[_free_name(name, arrays)] = wide.numpy(force=True)
@@ -68,6 +73,14 @@ def export_design(
             savemat(stream, arrays, do_compression=True)
         else:
             np.savez_compressed(stream, **arrays)
+
+
+def _beam_of_subcarrier(system: dict[str, Any], tx_beams: int) -> np.ndarray:
+    beam = np.full(system["subcarriers"], -1)
+    pilots = system["pilot_subcarriers"] or range(len(beam))
+    for number, comb in enumerate(split_into_combs(pilots, tx_beams)):
+        beam[list(comb)] = number
+    return beam
 
 
 def _free_name(name: str, taken: dict[str, Any]) -> str:

@@ -1,4 +1,4 @@
-"""What the two baselines share: random downlink training, then a pursuit on a grid (Section VI)."""
+"""What OMP and SW-OMP share: random downlink training, then a pursuit on a grid (Section VI)."""
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from torchce.estimators.estimate import Estimate
 from torchce.radio.air import Air
 from torchce.radio.phase_shifters import analog_matrix
 from torchce.radio.propagation import noise_power_at
-from torchce.radio.sounding import Sounding, whitener
+from torchce.radio.sounding import Sounding, check_one_beam, check_subcarriers, whitener
 from torchce.random_numbers import Draw
 from torchce.receivers.grouping import check_count, widened
 from torchce.receivers.pursuit.chunks import chunk_size
@@ -79,14 +79,14 @@ class OpenLoopEstimator(nn.Module):
         generator: torch.Generator | None = None,
         num_paths: int | Tensor | None = None,
     ) -> Estimate:
-        """Sounds a batch of channels and estimates them.
+        """Sends the pilots over a batch of channels, and estimates the channels.
 
         Args:
             channel: `Paths`, or any other kind of channel.
             snr_db: A number, or `[B]`.
             generator: The source of the training design and the noise.
             num_paths: Take this many atoms, a number or `[B]`, in place of the stopping rule. A
-                path off the grid needs several atoms, so the true count is a handicap.
+                path off the grid needs several atoms, so the true number of paths is too few.
 
         Returns:
             An `Estimate` whose `channel` holds the atoms, with a gain on each subcarrier.
@@ -131,9 +131,10 @@ class OpenLoopEstimator(nn.Module):
         """The receiver alone, which also runs on recorded samples.
 
         Args:
-            samples: `[B, K, overhead, UD RF chains, 1]`, as the air delivers them.
+            samples: `[B, K, overhead, UD RF chains, 1]`, as `Air` returns them.
             noise_power: At each antenna, in the square of their unit; a number or `[B]`.
-            sounding: The downlink training that they came from, one symbol a slot.
+            sounding: The downlink training that they came from, with one symbol and one transmit
+                beam in each slot.
             num_paths: As in `forward`.
 
         Returns:
@@ -148,6 +149,8 @@ class OpenLoopEstimator(nn.Module):
         check_integer("the number of links", len(samples))
         if sounding.uplink:
             raise ValueError("the baselines estimate from the downlink, got an uplink sounding")
+        check_one_beam(sounding, type(self).__name__)
+        check_subcarriers(sounding, system)
         block = _per_link("sounding.block", sounding.block, samples, system.bs.antennas, 1)
         combiner = _per_link(
             "sounding.combiner", sounding.combiner, samples, system.ud.antennas, streams

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchce.channel.steering import angles_to_direction, direction_to_angles, on_both_axes
 from torchce.checks import check_integer
+from torchce.linalg.constants import on_device
 from torchce.radio.phase_shifters import straight_through
 
 
@@ -41,8 +42,9 @@ class AngleFeedback(nn.Module):
         """The message: booleans `[..., axes, bits]`, azimuth first and highest bit first."""
         weights = self._weights(directions.device)
         levels = 2 ** len(weights)
-        seen = on_both_axes(directions.detach().double()[..., self.axes], self.axes)
-        cells = (direction_to_angles(seen)[..., self.axes] / math.pi + 0.5) * levels
+        axes = on_device(self.axes, directions.device)
+        seen = on_both_axes(directions.detach().double()[..., axes], self.axes)
+        cells = (direction_to_angles(seen)[..., axes] / math.pi + 0.5) * levels
         return (cells.floor().long().clamp(0, levels - 1)[..., None] & weights) != 0
 
     def decode(self, message: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:

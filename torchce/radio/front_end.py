@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchce.channel.pilot_grid import on_pilots
 from torchce.checks import check_finite
+from torchce.linalg.constants import on_device
 from torchce.radio.converters import convert
 from torchce.radio.oscillators import Oscillators
 from torchce.radio.sounding import Sounding
@@ -21,7 +22,7 @@ class Reception:
 
     Attributes:
         system: The link.
-        sounding: What was radiated, and how it was combined.
+        sounding: The pilots as they were transmitted, and the combiners.
         times: When each symbol was sent, in seconds and in double precision, `[slots, symbols]`.
         signal: The built-in hardware's samples without the noise, `[B, K, slots, streams,
             symbols]`.
@@ -50,7 +51,9 @@ class FrontEnd:
         Y = ADC(own impairments(S (exp(j phase) + e) + N))
 
     `S` is the signal and `N` the noise. The error `e` is Gaussian, fresh on each subcarrier of each
-    symbol and shared by the streams. Its power is `evm^2` plus the interference's share.
+    symbol and shared by the streams. Its power is `evm^2` plus that of the inter-carrier
+    interference. Neither keeps to a comb, so with several beams in a symbol, each subcarrier gets
+    an equal share of every beam's error.
     """
 
     def __init__(self, system: System, draw: Draw) -> None:
@@ -66,7 +69,7 @@ class FrontEnd:
         """
         hardware = self._system.hardware
         signal = on_pilots(signal.movedim(-1, 1), sounding.subcarriers).movedim(1, -1)
-        gain = self._gain(sounding.uplink, times)
+        signal, gain = self._distorted(signal, sounding, times)
         samples = noise.addcmul_(signal, gain)
         if hardware.impairments:
             parts = samples.movedim(-1, 1), (signal * gain).movedim(-1, 1)
@@ -76,15 +79,28 @@ class FrontEnd:
             samples = torch.fft.fft(waveform) * code.conj()
         return samples
 
-    def _gain(self, uplink: bool, times: Tensor) -> Tensor:
-        """`exp(j phase) + e`, as `[B, slots, 1, symbols, K]`."""
+    def _distorted(
+        self, signal: Tensor, sounding: Sounding, times: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Two factors of `S (exp(j phase) + e)`, which broadcast to the shape of `signal`."""
         hardware, draw = self._system.hardware, self._draw
+        one = torch.ones((), dtype=draw.dtype, device=draw.device)
         if not (hardware.drifts or hardware.evm):
-            return torch.ones((), dtype=draw.dtype, device=draw.device)
-        turn = self._oscillators.turn(times, uplink)
-        size = (self._oscillators.interference + hardware.evm**2).sqrt().to(draw.dtype)
-        error = draw.normal(*times.shape, self._system.subcarriers)
-        return torch.addcmul(turn[..., None], size.view(-1, 1, 1, 1), error)[:, :, None]
+            return signal, one
+        turn = self._oscillators.turn(times, sounding.uplink)[:, :, None, :, None]
+        power = (self._oscillators.interference + hardware.evm**2) / sounding.tx_beams
+        size, subcarriers = power.sqrt().to(draw.dtype).view(-1, 1, 1, 1, 1), signal.shape[-1]
+
+        def error() -> Tensor:
+            return draw.normal(*times.shape, subcarriers)[:, :, None]
+
+        if sounding.tx_beams == 1:
+            return signal, torch.addcmul(turn, size, error())
+        distorted = signal * turn
+        for comb in sounding.combs(subcarriers):
+            nearest = _nearest(on_device(comb.subcarriers or (), draw.device), subcarriers)
+            distorted = distorted.addcmul(signal[..., nearest], size * error())
+        return distorted, one
 
     def _own(self, samples: Tensor, signal: Tensor, sounding: Sounding, times: Tensor) -> Tensor:
         shape, times = samples.shape, times.to(samples.device)
@@ -110,3 +126,9 @@ class FrontEnd:
     def _link_seed(self) -> int:
         coarse, fine = replace(self._draw, batch=2).uniform().tolist()
         return int(coarse * 2**32) ^ int(fine * 2**24)
+
+
+def _nearest(comb: Tensor, subcarriers: int) -> Tensor:
+    """For each subcarrier of the grid, the nearest one of the sorted `comb`."""
+    grid = torch.arange(subcarriers, device=comb.device)
+    return comb[torch.bucketize(2 * grid, comb[:-1] + comb[1:])]

@@ -10,7 +10,7 @@ from torchce.channel.factors import Factors, doppler_turn
 from torchce.channel.pilot_grid import on_pilots
 from torchce.channel.steering import phasor
 from torchce.linalg.constants import on_device
-from torchce.linalg.regularised import soft_root
+from torchce.linalg.regularised import real_diagonal, soft_root
 from torchce.radio.front_end import FrontEnd
 from torchce.radio.sounding import Sounding, noise_factor
 from torchce.random_numbers import Draw
@@ -65,39 +65,21 @@ def sound(
     if channel.subcarriers is not None:
         raise ValueError("a channel that covers only some subcarriers cannot be sounded")
     code = zadoff_chu(channel.gain.shape[1], draw.dtype, draw.device)
-    if sounding.block.ndim == 5:
-        signal = _signal_on_combs(channel, sounding, times)
-        noise = _noise(sounding.combiner, noise_power, draw, math.prod(signal.shape[3:]))
-        noise = noise.view_as(signal).mul_(code.conj_physical())
+    noise = _noise(sounding.combiner, noise_power, draw, sounding.block.shape[3] * len(code))
+    shape = *noise.shape[:3], -1, len(code)
+    if front_end is None and sounding.block.ndim == 4:
+        # Adding the signal in place saves a pass over the samples, and as much memory as they take.
+        left, right = _signal_factors(channel, sounding, code, times)
+        received = noise.view(len(right), -1, right.shape[-1]).baddbmm_(left, right)
+        samples = received.view(shape).mul_(code.conj_physical())
+    else:
+        signal = _signal(channel, sounding, code, times).view(shape)
+        noise = noise.view(shape).mul_(code.conj_physical())
         if front_end is None or times is None:
             samples = noise.add_(signal)
         else:
             samples = front_end(signal, noise, sounding, times, code)
-        return on_pilots(samples.permute(0, 4, 1, 2, 3), sounding.subcarriers)
-    heard, sent = _propagate(channel, sounding, code, times)
-    received = _noise(sounding.combiner, noise_power, draw, sounding.block.shape[3] * len(code))
-    _, slots, streams, _ = received.shape
-    shape = draw.batch, slots, streams, -1, len(code)
-    if front_end is None or times is None:
-        # Adding in place saves a pass over the samples, and as much memory as they take.
-        received = received.view(len(sent), -1, sent.shape[-1]).baddbmm_(heard, sent)
-        samples = received.view(shape).mul_(code.conj_physical())
-    else:
-        sent = (sent.unflatten(2, (-1, len(code))) * code.conj()).flatten(2)
-        noise = received.view(shape).mul_(code.conj_physical())
-        samples = front_end(torch.bmm(heard, sent).view(shape), noise, sounding, times, code)
     return on_pilots(samples.permute(0, 4, 1, 2, 3), sounding.subcarriers)
-
-
-def _signal_on_combs(channel: Factors, sounding: Sounding, times: Tensor | None) -> Tensor:
-    """The samples without noise of several beams, `[B, slots, streams, symbols, K]`."""
-    (links, subcarriers, _), (_, slots, _, streams) = channel.gain.shape, sounding.combiner.shape
-    signal = channel.gain.new_zeros(links, slots, streams, sounding.block.shape[3], subcarriers)
-    for comb in sounding.combs(subcarriers):
-        index = on_device(comb.subcarriers or (), signal.device)
-        part = torch.bmm(*_propagate(channel.at(index), comb, signal.new_ones(len(index)), times))
-        signal = signal.index_copy(4, index, part.view(*signal.shape[:4], -1))
-    return signal
 
 
 def _noise(combiner: Tensor, noise_power: Tensor, draw: Draw, length: int) -> Tensor:
@@ -107,43 +89,87 @@ def _noise(combiner: Tensor, noise_power: Tensor, draw: Draw, length: int) -> Te
     white = draw.normal(*factor.shape[1:3], length)
     if colour.requires_grad:
         return colour @ white
-    # The factor is triangular, so from the last stream upwards it can be applied in place.
     rounding = torch.finfo(factor.dtype).eps * factor.abs().amax(-1, keepdim=True)
-    correlated = bool((factor.tril(-1).abs() > rounding).any())
-    streams = white.unbind(2)
-    for row in reversed(range(len(streams))):
-        torch.view_as_real(streams[row]).mul_(colour[:, :, row, row].real[..., None, None])
-        # Uncorrelated outputs, as Algorithm 1's are, need only that scaling.
-        for column in range(row if correlated else 0):
-            streams[row].addcmul_(streams[column], colour[:, :, row, column, None])
+    if (factor.tril(-1).abs() > rounding).any():
+        _multiply_in_place(colour, white)
+    else:
+        # Uncorrelated outputs, as Algorithm 1's are, only need scaling.
+        torch.view_as_real(white).mul_(real_diagonal(colour)[..., None, None])
     return white
 
 
-def _propagate(
+def _multiply_in_place(lower: Tensor, matrix: Tensor) -> None:
+    """`matrix = lower @ matrix`, from the last row upwards. The diagonal of `lower` is real."""
+    rows = matrix.unbind(-2)
+    for row in reversed(range(len(rows))):
+        torch.view_as_real(rows[row]).mul_(lower[..., row, row].real[..., None, None])
+        for column in range(row):
+            rows[row].addcmul_(rows[column], lower[..., row, column, None])
+
+
+def _signal(channel: Factors, sounding: Sounding, code: Tensor, times: Tensor | None) -> Tensor:
+    """The descrambled samples without noise, `[B, outputs, K]`. Each comb is sounded on its own."""
+    links, subcarriers = len(channel.gain), len(code)
+    if sounding.block.ndim == 4:
+        left, right = _signal_factors(channel, sounding, code, times)
+        right = (right.unflatten(2, (-1, subcarriers)) * code.conj()).flatten(2)
+        return torch.bmm(left, right).view(links, -1, subcarriers)
+    parts, sounded = [], []
+    for comb in sounding.combs(subcarriers):
+        index = on_device(comb.subcarriers or (), code.device)
+        parts.append(_signal(channel.at(index), comb, code[index], times))
+        sounded.append(index)
+    signal = code.new_zeros(*parts[0].shape[:2], subcarriers)
+    return signal.index_copy(2, torch.cat(sounded), torch.cat(parts, 2))
+
+
+# The axes below are: b link, k subcarrier, m slot, s stream, o symbol, l path, and r and t the
+# receive and transmit antennas.
+
+
+def _signal_factors(
     channel: Factors, sounding: Sounding, code: Tensor, times: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """Two batches of matrices whose product holds the noise-free samples, in their order."""
+    """Two batches of matrices whose product holds one beam's samples without noise, in order."""
     ud, bs = channel.ud, channel.bs.conj()
     receive, transmit = (bs, ud) if sounding.uplink else (ud, bs)
-    # Axes: b link, k subcarrier, m block, s output, o symbol, l path, r and t antennas.
-    turn = None
+    spectrum = (channel.gain * code[:, None]).mT
+    doppler = None
     if channel.doppler is not None and times is not None:
-        turn = doppler_turn(channel.doppler[:, None, None], times.to(code.device)[..., None])
-    slots_differ = sounding.block.shape[1] > 1 or turn is not None
+        doppler = doppler_turn(channel.doppler[:, None, None], times.to(code.device)[..., None])
+    slots_differ = sounding.block.shape[1] > 1 or doppler is not None
     if slots_differ and receive.shape[1] == transmit.shape[1] == 1:
         # If each slot sends something else, it is far cheaper to spread over the subcarriers last.
-        heard = torch.einsum("bmrs,brl->bmsl", sounding.combiner.conj(), receive[:, 0])
-        sent = torch.einsum("bmto,btl->bmol", sounding.block, transmit[:, 0])
-        spatial = heard[:, :, :, None] * (sent if turn is None else sent * turn)[:, :, None]
-        return spatial.flatten(1, 3), (channel.gain * code[:, None]).mT
-    gain = (channel.gain * code[:, None]).mT[:, None, :, None]
-    sent = torch.einsum("bktl,bmto->bmlok", transmit, sounding.block) * gain
-    if turn is not None:
-        sent = sent * turn.mT[..., None]
-    heard = sounding.combiner.mH.flatten(1, 2)
+        return _outputs_of_paths(receive[:, 0], transmit[:, 0], sounding, doppler), spectrum
+    arriving = (
+        torch.einsum("bktl,bmto->bmlok", transmit, sounding.block) * spectrum[:, None, :, None]
+    )
+    if doppler is not None:
+        arriving = arriving * doppler.mT[..., None]
+    return _combiner_and_input(receive, arriving, sounding.combiner)
+
+
+def _outputs_of_paths(
+    receive: Tensor, transmit: Tensor, sounding: Sounding, doppler: Tensor | None
+) -> Tensor:
+    """`(W^H a_r) (a_t^T X)` for each path, `[B, outputs, L]`, if no array squints."""
+    combined = torch.einsum("bmrs,brl->bmsl", sounding.combiner.conj(), receive)
+    precoded = torch.einsum("bmto,btl->bmol", sounding.block, transmit)
+    precoded = precoded if doppler is None else precoded * doppler
+    return (combined[:, :, :, None] * precoded[:, :, None]).flatten(1, 3)
+
+
+def _combiner_and_input(
+    receive: Tensor, arriving: Tensor, combiner: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`W^H` and its input, from what arrives along each path, `[B, slots or 1, L, symbols, K]`.
+
+    A receive response that is the same over the band joins the combiner, and any other its input.
+    """
+    weights = combiner.mH.flatten(1, 2)
     if receive.shape[1] > 1:
-        sent = torch.einsum("bkrl,bmlok->bmrok", receive, sent)
+        arriving = torch.einsum("bkrl,bmlok->bmrok", receive, arriving)
     else:
-        heard = torch.einsum("bsr,brl->bsl", heard, receive[:, 0])
-    heard = heard.expand(len(sent), -1, -1).unflatten(1, (sent.shape[1], -1))
-    return heard.flatten(0, 1), sent.flatten(3).flatten(0, 1)
+        weights = torch.einsum("bsr,brl->bsl", weights, receive[:, 0])
+    weights = weights.expand(len(arriving), -1, -1).unflatten(1, (arriving.shape[1], -1))
+    return weights.flatten(0, 1), arriving.flatten(3).flatten(0, 1)

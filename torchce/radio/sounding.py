@@ -228,15 +228,19 @@ def checked_sounding(sounding: Sounding, system: System, draw: Draw) -> Sounding
     if block.ndim == 5:
         check_tx_beams(block.shape[4], system, uplink=sounding.uplink)
     block, combiner = (it.to(draw.device, draw.dtype).resolve_conj() for it in (block, combiner))
-    pilots = system.pilot_subcarriers
+    check_subcarriers(sounding, system)
+    start = None if sounding.start is None else check_number("a sounding's start", sounding.start)
+    combiner = combiner.expand(-1, slots, -1, -1)
+    return Sounding(block, combiner, bool(sounding.uplink), system.pilot_subcarriers, start)
+
+
+def check_subcarriers(sounding: Sounding, system: System) -> None:
+    """Refuses a sounding on other subcarriers than the system's pilots, such as a single comb."""
     if sounding.subcarriers is not None and list(sounding.subcarriers) != list(system.pilots):
         raise ValueError(
             "the sounding's subcarriers are not the system's pilot_subcarriers; leave them out, "
             "or pass the system that it was made for"
         )
-    start = None if sounding.start is None else check_number("a sounding's start", sounding.start)
-    combiner = combiner.expand(-1, slots, -1, -1)
-    return Sounding(block, combiner, bool(sounding.uplink), pilots, start)
 
 
 def check_one_beam(sounding: Sounding, receiver: str) -> None:

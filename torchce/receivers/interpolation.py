@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchce.channel.steering import phasor
+from torchce.linalg.constants import on_device
 from torchce.system import System
 
 _NEIGHBOURS = 32
@@ -26,7 +27,7 @@ class Interpolation:
     """
 
     def __init__(self, system: System, targets: Tensor, noise: float) -> None:
-        pilots = torch.tensor(system.pilots, device="cpu")
+        pilots = on_device(system.pilots, torch.device("cpu"))
         taps = torch.arange(min(_NEIGHBOURS, len(pilots)), device="cpu")
         first = torch.searchsorted(pilots, targets) - len(taps) // 2
         self.sources = pilots[first.clamp(0, len(pilots) - len(taps))[:, None] + taps]

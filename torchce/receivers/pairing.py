@@ -8,7 +8,14 @@ from torch import Tensor, nn
 from torchce.channel.paths import Paths
 from torchce.channel.pilot_grid import on_pilots
 from torchce.channel.steering import array_response, vandermonde
-from torchce.linalg.regularised import identity_like, in_double, loaded, real_diagonal, solve
+from torchce.linalg.regularised import (
+    abs_square,
+    identity_like,
+    in_double,
+    loaded,
+    real_diagonal,
+    solve,
+)
 from torchce.receivers.arrivals import Arrivals, Observation
 from torchce.receivers.grouping import Count, by_count, count_mask, widened
 from torchce.receivers.permutations import best_permutation
@@ -115,8 +122,7 @@ class Pairing(nn.Module):
         equations = _NormalEquations(*parts).first(count)
 
         def explained(orders: Tensor) -> Tensor:
-            gains, right = self._fit(orders, equations)
-            return (right.conj() * gains).real.sum(-1)
+            return _explained_energy(*self._equations(orders, equations))
 
         # Zero forcing separates the BS's paths, so each can be matched to a direction on its own.
         separated = solve(loaded(equations.bs_gram, 1e-3), equations.match).abs().square()
@@ -126,22 +132,39 @@ class Pairing(nn.Module):
 
     def _gains(self, count: int, order: Tensor, *parts: Tensor) -> Tensor:
         """The gains under the chosen `order`, `[B, count]`."""
-        gains, _ = self._fit(order[:, None, :count], _NormalEquations(*parts).first(count))
-        return gains[:, 0]
+        equations = _NormalEquations(*parts).first(count)
+        gram, right = self._equations(order[:, None, :count], equations)
+        return solve(gram[..., 0], right)[..., 0]
 
-    def _fit(self, orders: Tensor, equations: _NormalEquations) -> tuple[Tensor, Tensor]:
-        """The gains for each of `orders [B, J, L]`, and the right side of their equations."""
+    def _equations(self, orders: Tensor, equations: _NormalEquations) -> tuple[Tensor, Tensor]:
+        """The gains' normal equations for `orders [B, J, L]`: `[B, L, L, J]`, `[B, L, J]`."""
         bs_gram, ud_gram, match, noise = equations
         # Each order permutes the rows and the columns of the UD's Gram matrix.
-        count = orders.shape[-1]
-        entries = orders[..., :, None] * count + orders[..., None, :]
+        count, orders = orders.shape[-1], orders.mT.contiguous()
+        entries = orders[:, :, None] * count + orders[:, None]
         permuted = ud_gram.flatten(1).gather(1, entries.flatten(1)).view(entries.shape)
-        gram = bs_gram[:, None] * permuted
-        right = match.gather(2, orders.mT).mT
+        gram, right = bs_gram[..., None] * permuted, match.gather(2, orders)
+        energy = gram.diagonal(dim1=1, dim2=2).real
+        prior = torch.zeros_like(energy[..., 0])
         if self.shrink:
-            energy = real_diagonal(gram)
-            power = right.abs().square().sum(-1) / energy.square().sum(-1).clamp_min(1e-100)
-            gram = gram + (noise[:, None] / (power + 1e-100))[..., None, None] * identity_like(gram)
-        # Nearly dependent paths amplify the samples' rounding errors.
-        diagonal_loading = max(100 * torch.finfo(noise.dtype).eps ** 2, 1e-14)
-        return solve(loaded(gram, diagonal_loading), right[..., None])[..., 0], right
+            power = right.abs().square().sum(1) / energy.square().sum(-1).clamp_min(1e-100)
+            prior = noise[:, None] / (power + 1e-100)
+        # Nearly dependent paths amplify the samples' rounding errors, hence the diagonal loading.
+        trace = (energy.sum(-1) + count * prior).detach()
+        loading = max(100 * torch.finfo(noise.dtype).eps ** 2, 1e-14) * trace.where(trace > 0, 1)
+        return gram + identity_like(bs_gram)[..., None] * (prior + loading)[:, None, None], right
+
+
+def _explained_energy(gram: Tensor, right: Tensor) -> Tensor:
+    """`right^H gram^-1 right` for `[B, L, L, J]` and `[B, L, J]`, as `[B, J]`.
+
+    Gaussian elimination over all `J` pairings at once is much quicker than a solver's loop.
+    """
+    total = torch.zeros_like(right.real[:, 0])
+    while right.shape[1]:
+        inverse_pivot = gram[:, :1, 0].real.reciprocal()
+        total = total + abs_square(right[:, 0]) * inverse_pivot[:, 0]
+        factor = gram[:, 1:, 0] * -inverse_pivot
+        right = torch.addcmul(right[:, 1:], factor, right[:, :1])
+        gram = torch.addcmul(gram[:, 1:, 1:], factor[:, :, None], gram[:, :1, 1:])
+    return total

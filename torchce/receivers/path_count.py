@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchce.channel.pilot_grid import pilot_mask
 from torchce.channel.steering import phasor
 from torchce.linalg.batched import eigvalsh
+from torchce.linalg.constants import on_device
 from torchce.receivers.threshold import Threshold, log_ratio, threshold_factor
 from torchce.system import System
 
@@ -76,5 +77,5 @@ class PathCount(nn.Module):
             for each in (outputs, pilots)
         )
         share = pilots.to(index.dtype).mean(1)
-        sounded = sorted({pilot // size for pilot in self.system.pilots})
+        sounded = on_device(sorted({pilot // size for pilot in self.system.pilots}), outputs.device)
         return ((outputs @ weights)[..., sounded] * share[sounded].rsqrt()).flatten(2)

@@ -6,6 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchce.linalg.constants import on_device
+
 # Up to this size every permutation is scored; 6! would cost more than the rest of the receiver.
 _EXHAUSTIVE = 5
 _SWAP_ROUNDS = 3
@@ -27,7 +29,7 @@ def best_permutation(score: Callable[[Tensor], Tensor], affinity: Tensor) -> Ten
         return candidates.take_along_dim(score(candidates).argmax(1)[:, None, None], 1)[:, 0]
 
     if size <= _EXHAUSTIVE:
-        every = torch.tensor(list(itertools.permutations(range(size))), device=affinity.device)
+        every = on_device(list(itertools.permutations(range(size))), affinity.device)
         return best(every.expand(batch, -1, -1))
     swaps, order = _swaps(size, affinity.device), assign(affinity)
     for _ in range(_SWAP_ROUNDS):

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchce.channel.dense.delay_profile import dense_window, few_antennas
 from torchce.channel.dense.unused import ROUND_OFF, unused_subcarriers
 from torchce.checks import abridged
+from torchce.linalg.constants import on_device
 from torchce.system import System
 
 LATE = "power lies outside the cyclic prefix, as when the time of flight is left in"
@@ -22,7 +23,7 @@ def not_a_response(dense: Tensor, system: System) -> str | None:
 
     No link may be all zeros.
     """
-    few = few_antennas(dense)[:, list(system.pilots)]
+    few = few_antennas(dense)[:, on_device(system.pilots, dense.device)]
     own, transformed = _spread(few), _spread(torch.fft.ifft(few, dim=1))
     if 2 * ((own < _CONCENTRATED) & (2 * own < transformed)).sum() > len(few):
         return (
@@ -42,7 +43,7 @@ def not_a_response(dense: Tensor, system: System) -> str | None:
 def subcarrier_warnings(dense: Tensor, system: System) -> Iterator[str]:
     """Warnings of pilot subcarriers that are zero, and of meaningless values on the others."""
     power = few_antennas(dense).abs().square().sum(2)
-    usual = power[:, list(system.pilots)].mean(1, keepdim=True)
+    usual = power[:, on_device(system.pilots, power.device)].mean(1, keepdim=True)
     used = (power > ROUND_OFF**2 * usual).any(0).tolist()
     if nulls := [k for k in system.pilots if not used[k]]:
         yield (

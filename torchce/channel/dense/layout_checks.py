@@ -24,6 +24,7 @@ from torchce.channel.dense.content_checks import (
 )
 from torchce.channel.dense.unused import without_unused
 from torchce.checks import is_traced
+from torchce.linalg.constants import on_device
 from torchce.system import System
 
 # A check reads this many links, and this many entries along each axis that it does not test.
@@ -79,7 +80,7 @@ def layout_warnings(dense: Tensor, system: System) -> list[str]:
 
 def first_links(dense: Tensor, system: System) -> Tensor:
     """The first few links that are not zero on the pilot subcarriers."""
-    links = (dense[:, list(system.pilots), 0, 0] != 0).any(1).nonzero()[:, 0]
+    links = (dense[:, on_device(system.pilots, dense.device), 0, 0] != 0).any(1).nonzero()[:, 0]
     # A slice is not copied, which saves 21 MB a link at the paper's size.
     return dense[:_LINKS] if len(links) == len(dense) else dense[links[:_LINKS]]
 

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchce.channel.dense.delay_profile import few_antennas
 from torchce.channel.pilot_grid import on_pilots, pilot_mask
 from torchce.checks import abridged, check_finite
+from torchce.linalg.constants import on_device
 from torchce.system import System
 
 # Under this share of the pilots' mean power, a subcarrier holds only round-off.
@@ -28,7 +29,7 @@ def check_pilots(dense: Tensor, system: System) -> None:
     """Refuses NaN or infinity on a pilot. If whole subcarriers hold it, suggests other pilots."""
     pilots = list(system.pilots)
     try:
-        check_finite(channel=_sums(dense)[:, pilots])
+        check_finite(channel=_sums(dense)[:, on_device(pilots, dense.device)])
     except ValueError:
         marked = (~dense.isfinite()).flatten(2).all(2).all(0).tolist()
         unused, used = [k for k in pilots if marked[k]], [k for k in pilots if not marked[k]]
@@ -57,7 +58,7 @@ def unused_subcarriers(dense: Tensor, system: System) -> tuple[Tensor, Tensor]:
     """Two masks `[B, K]` of subcarriers without pilots: those that are zero or NaN, and junk."""
     pilot, few = pilot_mask(system.pilots, system.subcarriers, dense.device), few_antennas(dense)
     power = few.abs().square().sum(2)
-    usual = power[:, list(system.pilots)].mean(1, keepdim=True)
+    usual = power[:, on_device(system.pilots, power.device)].mean(1, keepdim=True)
     null = ~(power.isfinite() & (power > ROUND_OFF * usual))
     junk = ~_joined_to_a_pilot(few.masked_fill(null[..., None], 0), pilot, system)
     return null & ~pilot, junk & ~null

@@ -14,7 +14,7 @@ from torch.fft import fft, ifft
 
 from torchce.receivers.esprit.smoothing import window_sizes
 
-_SLABS = 4
+_SLABS = 8
 
 
 class Hankel:
@@ -37,7 +37,7 @@ class Hankel:
         # In a few slabs of the window, the sums stay in the cache and reuse their memory.
         slabs = zip(*(each.chunk(_SLABS if self.window else 1, 2) for each in columns), strict=True)
         products = (ifft(_sum_of_products(slab, weights)) for slab in slabs)
-        return torch.cat([each[..., : self.length].flatten(2) for each in products], 2)
+        return torch.cat([each[..., : self.length] for each in products], 2).flatten(2)
 
     def seen_through(self, beams: Tensor) -> "Blocks":
         """The small matrix that `beams [B, P, M_1, ..., M_(R-1)]` make of the window."""

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchce.channel.pilot_grid import within_prefix
 from torchce.channel.steering import on_both_axes, steps_to_direction, vandermonde
 from torchce.checks import check_choice
+from torchce.linalg.constants import on_device
 from torchce.receivers.arrivals import Arrivals, Observation
 from torchce.receivers.esprit.band import EvenBand
 from torchce.receivers.esprit.needs import downlink_problem, uplink_problem
@@ -74,7 +75,7 @@ class DownlinkESPRIT(nn.Module):
             evidence = self.count(grid.flatten(1, 2), observation.noise_power, gain)
             num_paths = (evidence > 0).sum(-1)
         if self.system.pilot_subcarriers is not None:
-            grid = grid[..., list(self.system.pilots)]
+            grid = grid[..., on_device(self.system.pilots, grid.device)]
         steps = self.esprit(grid.reshape(len(grid), *self.problem.sizes, -1), num_paths)
         directions = _directions(steps, self.system.ud)
         if evidence is not None:
@@ -120,7 +121,9 @@ class UplinkESPRIT(nn.Module):
         if step > 1:
             # A comb turns delays by more, and ESPRIT is weakest at half a turn: centre them on 0.
             centre = system.phase_slope * system.delay_spread / 2
-            grid = grid * vandermonde(grid.real.new_tensor([-step * centre]), grid.shape[-1])[:, 0]
+            grid = (
+                grid * vandermonde(grid.real.new_full((1,), -step * centre), grid.shape[-1])[:, 0]
+            )
         grid = grid.movedim(-1, 1).reshape(len(grid), *self.problem.sizes, -1)
         found = self.esprit(grid, num_paths)
         mask = count_mask(num_paths, found)

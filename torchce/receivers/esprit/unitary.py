@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from torchce.checks import as_samples, check_choice, check_finite, check_integer
@@ -92,7 +93,8 @@ class UnitaryESPRIT(nn.Module):
             route = iterated_subspace
         subspace, window = route(y, smoothing, num_paths), window_sizes(y.shape[1:-1], smoothing)
         phi = solve_shift_invariance(subspace, window, self.solver, route is iterated_subspace)
-        return paired_frequencies(phi)[..., [axes.index(axis) for axis in range(len(axes))]]
+        found = paired_frequencies(phi).unbind(-1)
+        return torch.stack([found[axes.index(axis)] for axis in range(len(axes))], -1)
 
     def _check_grid(self, y: Tensor) -> None:
         if y.ndim != len(self.smoothing) + 2:

@@ -92,7 +92,7 @@ class Grid:
         energy[:, 0], direction[:, 0] = self._best_direction(residual[links, delays[:, 0]])
         # No direction holds more than all the energy at its delay, which rules most delays out.
         contenders = norms.square() > energy[:, :1]
-        contenders[:, 0] = False
+        contenders[:, 0].fill_(False)
         link, place = contenders.nonzero().unbind(1)
         scanned = self._best_direction(residual[link, delays[link, place]])
         energy[link, place], direction[link, place] = scanned

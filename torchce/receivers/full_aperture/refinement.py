@@ -8,6 +8,7 @@ from torch import Tensor
 from torchce.channel.pilot_grid import on_pilots
 from torchce.channel.steering import steering, vandermonde
 from torchce.channel.terms import LinearPhase, ramp
+from torchce.linalg.constants import on_device
 from torchce.linalg.regularised import identity_like, in_double, loaded, real_diagonal, solve
 from torchce.receivers.atoms import Atoms, projected_hessian
 
@@ -46,7 +47,8 @@ class PathModel:
         )
         horizontal, vertical, self.tone_slope = map(_slope, axes)
         self.with_slopes = torch.cat([matrix, matrix * horizontal, matrix * vertical])
-        self.resolution = matrix.real.new_tensor([each.resolution[0] for each in axes])
+        resolutions = [each.resolution[0] for each in axes]
+        self.resolution = on_device(resolutions, matrix.device, matrix.real.dtype)
 
     def atoms(self, frequencies: Tensor) -> tuple[Tensor, Tensor]:
         """Each path's response over the outputs `[B, L, M]` and the subcarriers `[B, L, K]`."""
