@@ -86,4 +86,6 @@ def test_both_commands_write_their_results_and_add_intervals_without_a_new_run(p
     (result,) = evaluating("out=a", "trials=8")
     assert cells(Path("a/table.md").read_text())[1][2] == f"{result['nmse_db']:.1f}"
     evaluating("out=a", "trials=8", "intervals=true")
+    for folder in ("run", "a"):
+        assert "sparse random paths" in Path(folder, "table.tex").read_text()
     assert points == [0] and f"[{result['nmse_low_db']:.1f}, " in Path("a/table.tex").read_text()

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from torchce.study.scoring.colours import distinct_colours
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -20,7 +22,7 @@ _STYLES = {
     "full_aperture_known_count": ("#66C2A5", "X"),
     "nomp": ("#AA3377", "d"),
     "adaptive": ("#4B0092", "*"),
-    "tracker": ("#009E73", "o"),
+    "tracker": ("#117733", "o"),
     "ls": ("#999999", "<"),
     "lmmse": ("#8C510A", ">"),
     "nomp_bound": ("#D8A0C0", "1"),
@@ -30,7 +32,6 @@ _STYLES = {
     "perfect": ("#000000", "x"),
 }
 LEGEND: dict[str, Any] = {"loc": "outside upper center", "frameon": False, "fontsize": 9}
-_COLOURS = ("#882255", "#999933", "#332288", "#44AA99", "#CC6677", "#117733", "#AA4499")
 
 
 def new_figure(width: float, height: float) -> "Figure":
@@ -41,11 +42,20 @@ def new_figure(width: float, height: float) -> "Figure":
 
 
 def styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """A colour and a marker for each curve. A built-in scheme has the same in every figure."""
-    spare = zip(itertools.cycle(_COLOURS), itertools.cycle("*Xh<>"))
-    pairs = {name: _STYLES.get(name) or next(spare) for name in dict.fromkeys(names)}
+    """A marker and a colour of its own for each curve.
+
+    A built-in scheme looks the same in every figure, unless an earlier curve has its colour.
+    """
+    names = list(dict.fromkeys(names))
+    pairs: dict[str, tuple[str, str]] = {}
+    for name in names:
+        if name in _STYLES and all(_STYLES[name][0] != colour for colour, _ in pairs.values()):
+            pairs[name] = _STYLES[name]
+    others = [name for name in names if name not in pairs]
+    colours = distinct_colours(len(others), [colour for colour, _ in pairs.values()])
+    pairs |= zip(others, zip(colours, itertools.cycle("hp8sD^v")), strict=True)
     common = {"linewidth": 1.3, "markersize": 4.5}
-    return {name: {"color": c, "marker": m, **common} for name, (c, m) in pairs.items()}
+    return {name: {"color": pairs[name][0], "marker": pairs[name][1], **common} for name in names}
 
 
 def literal(text: str) -> str:

@@ -10,12 +10,11 @@ from omegaconf import DictConfig
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.plan import Point, point_of
 from torchce.study.evaluation.published import PublishedPoint, published_points
-from torchce.study.evaluation.record import FREE, LINKS, new_folder, read_settings
+from torchce.study.evaluation.record import FREE, LINKS, new_folder, read_config, read_settings
 from torchce.study.evaluation.report import report
 from torchce.study.runs.folders import EVALUATION, RECORD, check_folder, final
 from torchce.study.runs.jobs import job_folders
 from torchce.study.runs.mistakes import short_errors
-from torchce.study.runs.stored import read_record
 from torchce.study.scoring.results import RESULTS, Row, read_results, write_results
 from torchce.study.settings.keys import Settings, as_argument, listed
 
@@ -35,11 +34,24 @@ def run_merge(config: EvaluateConfig) -> list[Row]:
     out = Path(config.out).expanduser()
     if out.resolve() in [folder.resolve() for folder in folders]:
         raise ValueError(f"out={out} is one of the folders to merge; choose another")
-    rows, metrics = merged(folders)
-    published = published_points(config.published) or _published(folders)
+    published = published_points(config.published)
     with new_folder(config) as folder:
-        write_results(folder / RESULTS, rows)
-        report(rows, folder, metrics, config.x_axis, config.intervals, published)
+        return _write_merged(folders, folder, config.x_axis, config.intervals, published)
+
+
+def _write_merged(
+    folders: Sequence[Path],
+    out: Path,
+    x_axis: str,
+    intervals: bool,
+    published: Sequence[PublishedPoint] = (),
+) -> list[Row]:
+    """Without `published` curves, it draws those that the folders stored."""
+    rows, metrics = merged(folders)
+    studies = [read_config(folder) for folder in folders]
+    published = published or [it for study in studies for it in published_points(study.published)]
+    write_results(out / RESULTS, rows)
+    report(rows, out, metrics, x_axis, intervals, published, studies)
     return rows
 
 
@@ -77,14 +89,7 @@ class MergeJobs(Callback):
             if not _jobs(folder):
                 print(f"The jobs wrote outside {final(folder)}; merge=[DIR,DIR] joins them")
             if jobs := [job for job in _jobs(folder) if read_settings(job)["study"] == "sweep"]:
-                rows, metrics = merged(jobs)
-                write_results(folder / RESULTS, rows)
-                report(rows, folder, metrics, config.x_axis, config.intervals, _published(jobs))
-
-
-def _published(folders: Sequence[Path]) -> list[PublishedPoint]:
-    records = (read_record(folder)[0] for folder in folders)
-    return [point for record in records for point in published_points(record.get("published"))]
+                _write_merged(jobs, folder, config.x_axis, config.intervals)
 
 
 def _jobs(folder: Path) -> list[Path]:

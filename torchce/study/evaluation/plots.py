@@ -9,14 +9,17 @@ from typing import Any
 
 from torchce.study.evaluation.axes import axis_title
 from torchce.study.evaluation.figures import LEGEND, literal, new_figure, save, styles
+from torchce.study.scoring.colours import lighter
 from torchce.study.scoring.quantities import Quantity, shown_statistics
 from torchce.study.scoring.results import Row, footnotes
 
 _MOST_COLUMNS = 4
-_SECOND = {"linestyle": "--", "markerfacecolor": "white"}
+_DASHED = {"linestyle": "--", "markerfacecolor": "white"}
 
 
-def plot_metric(rows: Sequence[Row], metric: str, x_axis: str, folder: Path) -> list[str]:
+def plot_metric(
+    rows: Sequence[Row], metric: str, x_axis: str, folder: Path, conditions: str
+) -> list[str]:
     """Writes the figure and returns its files' names: none, if the metric has no curve."""
     views = shown_statistics(rows, metric)
     if not views:
@@ -38,32 +41,36 @@ def plot_metric(rows: Sequence[Row], metric: str, x_axis: str, folder: Path) -> 
         if x_axis == "case":
             curve_styles[row[key]]["linestyle"] = "none"
         elif not row["trials"]:  # It is a published curve.
-            curve_styles[row[key]] |= _SECOND
+            curve_styles[row[key]] |= _DASHED
 
     # A single panel has its mean and median side by side.
     cells = [(view, title) for view in views for title in titles]
     columns = 2 if len(titles) == 1 else min(len(titles), _MOST_COLUMNS)
     lines = math.ceil(len(cells) / columns)
-    figure = new_figure(max(3.7 * columns, 7.4), (3.7 if x_axis == "case" else 2.9) * lines + 1)
+    width = max(3.7 * columns, 7.4)
+    caption = _caption(rows, conditions, width)
+    height = (3.7 if x_axis == "case" else 2.9) * lines + 0.85 + 0.14 * len(caption)
+    figure = new_figure(width, height)
     first: dict[str, Any] = {}
     for number, ((quantity, statistic), title) in enumerate(cells, 1):
         axes = figure.add_subplot(lines, columns, number, sharey=first.get(quantity.name))
         first.setdefault(quantity.name, axes)
         place = _case_places(axes, rows) if x_axis == "case" else _places(axes, rows, x_axis)
         for (name, dashed), curve in panels[title].items():
-            style = curve_styles[name] | (_SECOND if dashed else {})
+            style = _second(curve_styles[name]) if dashed else curve_styles[name]
             _draw(axes, [place[row[x_axis]] for row in curve], curve, quantity, statistic, style)
         _label(axes, quantity, statistic, title, x_axis)
 
     names = {row[key]: literal(row.get(label) or row[key]) for row in rows}
     entries = [(curve_styles[name], text) for name, text in names.items()]
-    for snr, style in zip(paired, (_SECOND, {}), strict=False):
-        entries.append(({"color": "0.3", "marker": "o", "markersize": 4.5} | style, f"{snr:g} dB"))
+    grey = {"color": "#4D4D4D", "marker": "o", "markersize": 4.5}
+    for snr, style in zip(paired, (_second(grey), grey), strict=False):
+        entries.append((style, f"{snr:g} dB"))
     handles = [axes.plot([], [], **style)[0] for style, _ in entries]
     texts = [text for _, text in entries]
     across = max(1, 56 * columns // (max(map(len, texts)) + 8))
     figure.legend(handles, texts, ncols=across, **LEGEND)
-    figure.supxlabel(_footnote(rows, 58 * columns), fontsize=8, color="0.3")
+    figure.supxlabel(literal("\n".join(caption)), fontsize=8, color="0.3")
     return save(figure, folder, metric)
 
 
@@ -126,9 +133,13 @@ def _label(axes: Any, quantity: Quantity, statistic: str, title: str, x_axis: st
         axes.set_yscale("log")
 
 
-def _footnote(rows: Sequence[Row], width: int) -> str:
-    trials = max(row["trials"] for row in rows)
-    text = " ".join(
-        [f"{trials:,} trials a point, with 95% confidence intervals.", *footnotes(rows)]
-    )
-    return literal(textwrap.fill(text, width))
+def _caption(rows: Sequence[Row], conditions: str, inches: float) -> list[str]:
+    """The lines beneath the plot."""
+    trials = f"{max(row['trials'] for row in rows):,} trials per point"
+    text = " ".join([conditions, f"{trials}, with 95% confidence intervals.", *footnotes(rows)])
+    return textwrap.wrap(text, round(16 * inches), break_on_hyphens=False)
+
+
+def _second(style: dict[str, Any]) -> dict[str, Any]:
+    """The style of a scheme's curve at the lower of two SNRs."""
+    return style | _DASHED | {"color": lighter(style["color"])}

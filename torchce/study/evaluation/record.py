@@ -4,7 +4,7 @@ import itertools
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -126,6 +126,20 @@ def read_settings(folder: Path) -> Settings:
     if not isinstance(record.get("schemes"), dict):
         raise ValueError(f"{folder / RECORD} is not the config of an evaluation")
     return flatten(_complete(record))
+
+
+def read_config(folder: Path) -> EvaluateConfig:
+    """A folder's record as a config without its schemes, from which to describe the study."""
+
+    def filled(defaults: Any, stored: dict[str, Any]) -> Any:
+        values = {
+            key: filled(default, stored[key]) if is_dataclass(default) else stored[key]
+            for key, default in vars(defaults).items()
+            if key in stored
+        }
+        return replace(defaults, **values)
+
+    return filled(EvaluateConfig(schemes={}), read_record(folder)[0] | {"schemes": {}})
 
 
 def stored_config(record: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:

@@ -50,7 +50,9 @@ def run_sweep(config: EvaluateConfig) -> list[Row]:
                 write_record(record, folder, config.origin)
             rows.append(row)
             write_results(folder / RESULTS, rows)
-        report(rows, folder, simulation.metrics, config.x_axis, config.intervals, published)
+        report(
+            rows, folder, simulation.metrics, config.x_axis, config.intervals, published, [config]
+        )
     return rows
 
 

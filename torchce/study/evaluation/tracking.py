@@ -46,7 +46,7 @@ def run_tracking(config: EvaluateConfig) -> list[Row]:
         write_record(describe(simulation), folder)
         write_results(folder / RESULTS, rows)
         x_axis = TIME if config.x_axis == "auto" else config.x_axis
-        report(rows, folder, simulation.metrics, x_axis, config.intervals, published)
+        report(rows, folder, simulation.metrics, x_axis, config.intervals, published, [config])
     return rows
 
 

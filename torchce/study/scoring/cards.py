@@ -9,6 +9,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from torchce.study.scoring.colours import distinct_colours
+
 Curve = tuple[str, Sequence[float], Sequence[float], dict[str, Any]]
 
 
@@ -17,6 +19,7 @@ def card(curves: Sequence[Curve], x_title: str, y_title: str) -> Figure:
     # TensorBoard shrinks a picture by dropping pixels, so each stroke must be two of them wide.
     figure = Figure((3.9, 2.05), dpi=200, layout="constrained")
     axes = figure.subplots()
+    axes.set_prop_cycle(color=distinct_colours(len(curves)))
     small: dict[str, Any] = {"markersize": 3}
     lines = [axes.plot(x, y, **(style | small))[0] for _, x, y, style in curves]
     axes.set_xlabel(x_title, fontsize=8.5)

@@ -23,13 +23,21 @@ _AGAINST = {
 
 
 def write_tables(
-    rows: Sequence[Row], folder: Path, metrics: Sequence[str], swept: str, intervals: bool
+    rows: Sequence[Row],
+    folder: Path,
+    metrics: Sequence[str],
+    swept: str,
+    intervals: bool,
+    conditions: str = "",
 ) -> None:
-    """Writes both files. If `swept` has one value and there are several cases, those are swept."""
+    """Writes both files, with `conditions` in each caption.
+
+    If `swept` has one value and there are several cases, the cases become the columns.
+    """
     if len(_values(rows, swept)) == 1 and len(_values(rows, "case")) > 1:
         swept = "case"
     tables = [
-        _table(rows, quantity, statistic, swept, intervals)
+        _table(rows, quantity, statistic, swept, intervals, conditions)
         for quantity, statistic in shown_statistics(rows, "nmse", *metrics)
     ]
     for name, markup in zip(TABLES, (as_markdown, as_latex), strict=True):
@@ -38,7 +46,12 @@ def write_tables(
 
 
 def _table(
-    rows: Sequence[Row], quantity: Quantity, statistic: str, swept: str, intervals: bool
+    rows: Sequence[Row],
+    quantity: Quantity,
+    statistic: str,
+    swept: str,
+    intervals: bool,
+    conditions: str,
 ) -> Table:
     rows = [row for row in rows if row.get(quantity.columns(statistic)[0]) is not None]
     columns = _values(rows, swept) if swept == "case" else sorted(_values(rows, swept))
@@ -63,13 +76,16 @@ def _table(
     caption = [
         f"{quantity.heading(statistic)} against {_AGAINST.get(swept, swept)}.",
         *(f"{title}: {value}." for title, value in fixed.items() if value),
-        f"Trials a point: {max(row['trials'] for row in rows):,}.",
+        f"Trials per point: {max(row['trials'] for row in rows):,}.",
         "The overhead is in training symbols.",
+        conditions,
     ]
     if intervals:
         caption.append("Brackets hold 95% confidence intervals.")
     caption += footnotes(rows)
-    return Table(" ".join(caption), [*header, *map(_setting, columns)], body, 1 + len(varied))
+    return Table(
+        " ".join(filter(None, caption)), [*header, *map(_setting, columns)], body, 1 + len(varied)
+    )
 
 
 def _values(rows: Sequence[Row], key: str) -> list:

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchce.channel.steering import angles_to_direction, array_response
 from torchce.radio.sounding import Sounding, whitener
+from torchce.study.scoring.colours import distinct_colours
 from torchce.study.training.config import LEARNED
 from torchce.study.training.report import mean_db, median_db
 from torchce.study.training.trials import HeldOutScores
@@ -21,6 +22,7 @@ def nmse_against_snr(scores: dict[str, HeldOutScores]) -> Figure:
     figure = Figure((8, 3.4), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
     for axes, title, curve in zip(panels, ("Median", "Mean"), (median_db, mean_db), strict=True):
+        axes.set_prop_cycle(color=distinct_colours(len(scores)))
         for name, each in scores.items():
             style = {"marker": "o", "zorder": 3} if name == LEARNED else {"marker": "x", "ls": "--"}
             axes.plot(each.snr_db, curve(each), label=name, **style)

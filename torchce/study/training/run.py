@@ -16,6 +16,7 @@ from torchce.estimators.export import export_design
 from torchce.study.runs.folders import final, how_to_carry_on
 from torchce.study.scoring.catalogue import built_in_label
 from torchce.study.scoring.comparison import system_differences
+from torchce.study.scoring.conditions import describe_conditions
 from torchce.study.scoring.paper_tables import write_tables
 from torchce.study.scoring.results import write_results
 from torchce.study.scoring.scorer import Scheme
@@ -108,8 +109,9 @@ def _test(trainer: Trainer, trials: Trials, fixed: dict[str, Scheme], monitor: M
     if trainer.is_global_zero:
         rows, path = result_rows(schemes, scores, trials), monitor.folder.path
         write_results(path / "test.csv", rows)
-        write_tables(rows, path, trials.scorer.metrics, "snr_db", trials.config.intervals)
-        headline = headline_of(trials.config)
+        config, metrics = trials.config, trials.scorer.metrics
+        write_tables(rows, path, metrics, "snr_db", config.intervals, describe_conditions([config]))
+        headline = headline_of(config)
         scalars = {f"test/{tag}": it for tag, it in learned_scalars(scores, headline).items()}
         monitor.loggers.scalars(scalars, monitor.folder.step)
         monitor.loggers.finish()
