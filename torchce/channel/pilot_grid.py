@@ -1,4 +1,4 @@
-"""Which subcarriers are sounded and scored, and which delays the pilots tell apart."""
+"""Which subcarriers carry pilots or are scored, and which delays the pilots tell apart."""
 
 import math
 from collections.abc import Sequence
@@ -60,7 +60,7 @@ def widest_step(system: System) -> int:
 
 
 def comb_step(system: System) -> int:
-    """The step of the widest comb that holds every pilot; refuses one that aliases delays.
+    """The step of the sparsest comb that holds every pilot. It refuses one that aliases delays.
 
     On such a comb, delays that differ by `K / step` samples give the same samples.
     """
@@ -84,10 +84,11 @@ def comb_step(system: System) -> int:
 
 
 def within_prefix(omega: Tensor, system: System, step: int) -> Tensor:
-    """The alias nearest the cyclic prefix of a phase step `omega` between adjacent subcarriers.
+    """Moves a delay to its alias nearest the cyclic prefix, on a comb of `step`.
 
-    Where one period of a comb of `step` only just holds the prefix, it starts half a sample early,
-    so that noise does not send a delay of 0 to the far end.
+    The delay is given as `omega`, its phase difference between adjacent subcarriers. If the comb's
+    unambiguous range only just holds the prefix, that range starts half a sample early, so that
+    noise does not wrap a delay of 0 to the far end.
     """
     period = system.subcarriers / step
     middle = min(system.max_delay, (period - 1) / system.bandwidth) / 2

@@ -29,7 +29,7 @@ from torchce.system import System
 
 @dataclass(frozen=True)
 class ClosedLoopEstimate(Estimate):
-    """An `Estimate`, with what was found on the way.
+    """An `Estimate` with the intermediate results of the closed loop.
 
     Attributes:
         channel: The paired paths.
@@ -48,11 +48,11 @@ class ClosedLoopEstimator(nn.Module):
     """The UD finds directions in the downlink and feeds them back; the BS finds the rest.
 
     This is the scheme of Liao et al. (IEEE Trans. Communications, 2019). In slot `m` one end
-    radiates the block `X` and the other combines with `W[m]`:
+    transmits the pilot matrix `X` and the other combines with `W[m]`:
 
         Y_d[k, m] = W_UD[m]^H (H[k] X_d + N[k, m]),  Y_u[k, m] = W_BS[m]^H (H[k]^T X_u + N[k, m])
 
-    1. The UD counts the paths in `Y_d` and finds their directions (Section II).
+    1. The UD estimates the number of paths and their directions from `Y_d` (Section II).
     2. It feeds these back, quantised, and steers `X_u` at them (Section III-B).
     3. The BS finds its own directions and the delays in `Y_u` (Section III-A).
     4. The BS pairs the two lists and fits the gains (Section V). With a column of `A_j` for each
@@ -133,13 +133,13 @@ class ClosedLoopEstimator(nn.Module):
         generator: torch.Generator | None = None,
         num_paths: Count | None = None,
     ) -> ClosedLoopEstimate:
-        """Sounds the channel in both directions and estimates it.
+        """Sends pilots in both directions and estimates the channel.
 
         Args:
             channel: `Paths`, or a dense `[B, K, N_UD, N_BS]`. It sets device and precision.
             snr_db: A number or `[B]`; `inf` for no noise.
             generator: The source of the noise and of the random designs.
-            num_paths: The count, a number or `[B]`, if the receivers are to be told it.
+            num_paths: The number of paths, an integer or `[B]`, if the receivers know it.
 
         Returns:
             An `Estimate` whose `channel` is `Paths`, with what each end found.
@@ -147,7 +147,7 @@ class ClosedLoopEstimator(nn.Module):
         air = Air(channel, self.system, snr_db, generator)
         same_noise = air.draw.clone().generator
         estimate = self._rounds(air, self._checked(num_paths, air.draw))
-        # A count is discrete. Whatever chose it learns from a second pass with another count.
+        # The model order has no gradient. What chose it learns from a second pass with another one.
         evidence, logits = estimate.downlink.evidence, estimate.downlink.count_logits
         if logits is not None and logits.requires_grad:
             count, probability = other_count(logits, estimate.num_paths, air.draw)
@@ -160,13 +160,13 @@ class ClosedLoopEstimator(nn.Module):
         return replace(estimate, channel=RelaxedPaths(estimate.channel, neighbour, probability))
 
     def _rounds(self, air: Air, num_paths: Count | None) -> ClosedLoopEstimate:
-        def listen(sounding: Sounding) -> Observation:
+        def observe(sounding: Sounding) -> Observation:
             return Observation(air.sound(sounding), sounding.combiner[0], air.noise_power)
 
-        at_ud = self._receive_at_ud(listen(self._downlink(air.draw)), num_paths)
+        at_ud = self._receive_at_ud(observe(self._downlink(air.draw)), num_paths)
         count = at_ud.num_paths if num_paths is None else num_paths
         fed_back = self._feed_back(air, at_ud)
-        observation = listen(self._uplink(air.draw, fed_back, at_ud.mask))
+        observation = observe(self._uplink(air.draw, fed_back, at_ud.mask))
         at_bs = self.bs_receiver(observation, count)
         paths = self.pairing(observation, air.soundings[1].block[:, 0], fed_back, at_bs, count)
         return ClosedLoopEstimate.from_air(
@@ -181,7 +181,7 @@ class ClosedLoopEstimator(nn.Module):
         return replace(self.ud_receiver(observation, logits.argmax(1)), count_logits=logits)
 
     def _feed_back(self, air: Air, at_ud: Arrivals) -> Tensor:
-        """The directions that the BS decodes. A part with no code of bits counts as unquantised."""
+        """The directions that the BS decodes. Only `AngleFeedback` has a finite count of bits."""
         decoded = self.feedback(at_ud.directions)
         message = decoded
         if isinstance(self.feedback, AngleFeedback) and self.feedback.bits is not None:
@@ -200,7 +200,7 @@ class ClosedLoopEstimator(nn.Module):
         Args:
             samples: Descrambled, `[B, K, slots, streams, symbols]`, in any unit.
             noise_power: At each antenna, in the square of that unit; a number or `[B]`.
-            num_paths: The count, if the receiver is to be told it.
+            num_paths: The number of paths, if the receiver knows it.
 
         Returns:
             The directions at the UD, before they are quantised for the feedback.
@@ -225,7 +225,7 @@ class ClosedLoopEstimator(nn.Module):
             samples: Descrambled, `[B, K, slots, streams, symbols]`, in any unit.
             noise_power: At each antenna, in the square of that unit; a number or `[B]`.
             directions: What the UD fed back, `[B, L, 2]` as `(mu, nu)`.
-            block: What the UD radiated, `[B or 1, N_UD, symbols]`.
+            block: The pilot matrix that the UD transmitted, `[B or 1, N_UD, symbols]`.
             num_paths: How many of each link's directions are paths; all by default.
 
         Returns:

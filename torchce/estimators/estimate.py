@@ -19,11 +19,11 @@ class Estimate:
     Attributes:
         channel: The estimated channel, which every metric takes.
         num_paths: How many paths or atoms each link's estimate has, `[B]`; 0 if it is dense.
-        soundings: What was radiated and how it was combined, round by round.
+        soundings: The transmitted pilots and the combiners, round by round.
         samples: What each of those rounds received, `[B, K, slots, streams, symbols]`.
         feedback_bits: The bits that crossed from one end to the other, `[B]`.
-        failed: Whether each link's fit left far more than the noise or stopped at `max_paths`,
-            `[B]`; `None` for a scheme that does not check.
+        failed: Whether each link's residual is far above the noise, or its fit stopped at
+            `max_paths`, `[B]`. It is `None` for a scheme that does not check.
 
     Examples:
         >>> import torch, torchce

@@ -1,4 +1,4 @@
-"""The air, which stands between every scheme and the true channel."""
+"""The simulator that stands between every scheme and the true channel."""
 
 import math
 import warnings
@@ -28,16 +28,16 @@ from torchce.system import System, check_system
 
 
 class Air:
-    """What a scheme sounds, round by round. It gives samples, and never the channel.
+    """Sends a scheme's pilots through the channel, round by round, and returns only the samples.
 
-    In slot `m` the transmitter radiates the block `X[m]` and the receiver combines with `W[m]`:
+    In slot `m` the transmitter sends the pilot matrix `X[m]` and the receiver combines with `W[m]`:
 
         Y[k, m] = W[m]^H (H[k] X[m] + N[k, m])
 
     The uplink has `H[k]^T`. The noise is fresh in every slot. `Y[k]` is zero unless `k` is among
-    `system.pilot_subcarriers`. Each block is first scaled to `system.tx_power` a symbol, so no
-    scheme gains by sending more. The air does not check that phase shifters could make a matrix:
-    build yours from `PhaseShifterNetwork`.
+    `system.pilot_subcarriers`. Each pilot matrix is first scaled so that every pilot subcarrier
+    carries `system.tx_power` in a symbol, and no scheme gains by sending more. Nothing checks that
+    phase shifters could make a matrix, so build yours from `PhaseShifterNetwork`.
 
     A clock runs over all rounds. Each symbol meets the channel of its own time, and then the
     imperfections of `system.hardware`.
@@ -52,10 +52,10 @@ class Air:
         system: As given.
         synchronised: Whether delays count from the start of the cyclic prefix, as those of `Paths`
             do. A dense channel may have any timing.
-        noise_power: At each antenna, `[B]`. Both ends know it.
+        noise_power: The noise variance at each antenna, `[B]`. Both ends know it.
         draw: The links' `batch`, `dtype` and `device`, and the seeded `normal(*shape)`,
             `uniform(*shape)` and `phase(*shape)`, which return `[batch, *shape]`.
-        soundings: Each round so far, as it was radiated.
+        soundings: Each round so far, with its pilots at the power that was transmitted.
         samples: What each of those rounds received.
         feedback_bits: The bits that each link has fed back so far, `[B]`.
 
@@ -108,23 +108,23 @@ class Air:
 
     @property
     def time(self) -> float:
-        """The seconds since the first symbol: those of all rounds and all feedback so far."""
+        """The seconds since the first symbol, which all rounds and all feedback have taken."""
         return self.__time
 
     @property
     def symbols(self) -> int:
-        """The symbols so far. The `system.users` share a downlink, and take turns in an uplink."""
+        """The pilot overhead so far. A downlink symbol counts once, an uplink one for each user."""
         return count_symbols(self.soundings, self.system)
 
     def downlink(self, block: Tensor, combiner: Tensor) -> Tensor:
-        """One round in which the BS sends and the UD listens.
+        """One round in which the BS transmits and the UD receives.
 
         Leading axes of size 1, or left out, are shared by all links or slots.
 
         Args:
             block: `X`, `[B, slots, N_BS, symbols]`, at any scale. With all of these axes and a
                 fifth, each symbol has several beams: at most one for each RF chain of the BS.
-            combiner: `W`, `[B, slots, N_UD, streams]`, with at most one stream an RF chain.
+            combiner: `W`, `[B, slots, N_UD, streams]`, with at most one stream for each RF chain.
 
         Returns:
             The samples, `[B, K, slots, streams, symbols]`.
@@ -132,7 +132,7 @@ class Air:
         return self.sound(Sounding(block, combiner))
 
     def uplink(self, block: Tensor, combiner: Tensor) -> Tensor:
-        """One round in which the UD sends and the BS listens; otherwise as `downlink`."""
+        """One round in which the UD transmits and the BS receives; otherwise as `downlink`."""
         return self.sound(Sounding(block, combiner, uplink=True))
 
     def sound(self, sounding: Sounding) -> Tensor:
@@ -149,10 +149,10 @@ class Air:
         )
         check_finite(block=given.block, combiner=given.combiner)
         block = apply_power_rule(given.block, self.system.tx_power)
-        radiated = replace(given, block=block, start=self.__time)
-        samples = self.__propagate(radiated, times=symbol_times([radiated], self.system)[0])
-        self.__time = training_time([radiated], self.system)
-        self.soundings += (radiated,)
+        transmitted = replace(given, block=block, start=self.__time)
+        samples = self.__propagate(transmitted, times=symbol_times([transmitted], self.system)[0])
+        self.__time = training_time([transmitted], self.system)
+        self.soundings += (transmitted,)
         self.samples += (samples,)
         return samples
 
@@ -163,8 +163,8 @@ class Air:
         since the clock starts with the first symbol.
 
         Args:
-            message: `[B, ...]`. A boolean costs one bit. Any other number counts as unquantised,
-                and costs infinitely many.
+            message: `[B, ...]`. Each boolean counts as one bit. A message of any other dtype is
+                unquantised, and makes `feedback_bits` infinite.
             mask: Which entries are sent, with the leading axes of `message`; all by default.
 
         Returns:

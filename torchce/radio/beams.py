@@ -23,11 +23,11 @@ class RandomBeams(nn.Module):
 
     Args:
         system: The link.
-        symbols: How many symbols, each of which is a slot.
+        symbols: The number of symbols. Each is a slot of its own.
         uplink: Whether the UD transmits.
         tx_beams: How many transmit beams share each symbol.
-        sector_deg: If given, the beams of both ends lean towards the directions within this of the
-            boresight, and stay random there.
+        sector_deg: If given, the beams of both ends concentrate their power within so many
+            degrees of the boresight, and stay random inside that sector.
         learnable: Whether the phases are parameters.
         seed: Seeds the draw.
     """
@@ -68,11 +68,11 @@ class RandomBeams(nn.Module):
 
 
 def _within_sector(phases: Tensor, end: End, sector_deg: float) -> Tensor:
-    """Alternates between beams that radiate only into the sector and beams of phases alone."""
+    """Alternating projections between beams within the sector and beams of constant modulus."""
     if check_positive("sector_deg", sector_deg) > 90:
         raise ValueError(f"sector_deg must be above 0 and at most 90, got {sector_deg!r}")
     edge = math.radians(sector_deg)
-    # Points closer than the array resolves.
+    # The grid of directions is finer than the array's resolution.
     counts = [
         math.ceil(2 * edge * n * step) + 1 for n, step in zip(end.array, end.spacing, strict=True)
     ]

@@ -13,7 +13,7 @@ from torch import Tensor
 def convert(waveform: Tensor, bits: int) -> Tensor:
     """Rounds I and Q to `2^bits` uniform levels. The gradient passes straight through.
 
-    The gain control scales each symbol to the power for which the step is best. The output is
+    The gain control scales each symbol to the power that the step was chosen for. The output is
     divided by the symbol's Bussgang gain, so that it is the input plus an uncorrelated error.
 
     Shape:

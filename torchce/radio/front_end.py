@@ -1,4 +1,4 @@
-"""What imperfect radios make of the signal and the noise that reach them."""
+"""Hardware impairments of the transmitter and the receiver, applied to each round's samples."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -24,10 +24,10 @@ class Reception:
         system: The link.
         sounding: The pilots as they were transmitted, and the combiners.
         times: When each symbol was sent, in seconds and in double precision, `[slots, symbols]`.
-        signal: The built-in hardware's samples without the noise, `[B, K, slots, streams,
-            symbols]`.
+        signal: The samples after the built-in oscillator and transmitter errors, without noise,
+            `[B, K, slots, streams, symbols]`.
         draw: Fresh random numbers, as `Air.draw`.
-        link_draw: Random numbers that are the same in every round, for what a link keeps.
+        link_draw: Random numbers that repeat in every round, for a link's fixed properties.
 
     Examples:
         >>> import torchce
@@ -62,10 +62,9 @@ class FrontEnd:
     def __call__(
         self, signal: Tensor, noise: Tensor, sounding: Sounding, times: Tensor, code: Tensor
     ) -> Tensor:
-        """The samples, from their two parts. All are `[B, slots, streams, symbols, K]`.
+        """The impaired samples, from signal and noise. All are `[B, slots, streams, symbols, K]`.
 
-        They are descrambled: the waveform that the converters see is that of their product with
-        `code`.
+        All three are descrambled. The converters see the waveform of their product with `code`.
         """
         hardware = self._system.hardware
         signal = on_pilots(signal.movedim(-1, 1), sounding.subcarriers).movedim(1, -1)

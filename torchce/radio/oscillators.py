@@ -1,7 +1,7 @@
 """Carrier frequency offset and phase noise, as OFDM sees them.
 
-The mean of the phase over a symbol turns all its subcarriers alike: the common phase error. What
-varies within the symbol leaks between the subcarriers, and acts as noise.
+The mean of the phase over a symbol rotates all its subcarriers alike: the common phase error. What
+varies within the symbol causes inter-carrier interference, which acts as noise.
 """
 
 import math
@@ -30,10 +30,10 @@ Number = TypeVar("Number", float, Tensor)
 class Oscillators:
     """The phase between the two ends of each link, as one process over all rounds.
 
-    It is 0 in the first symbol. The downlink is turned by it, and the uplink by its negative.
+    It is 0 in the first symbol. It rotates the downlink, and its negative rotates the uplink.
 
     Attributes:
-        interference: The power between subcarriers over the signal's, `[B]`.
+        interference: The power of the inter-carrier interference over the signal's, `[B]`.
     """
 
     def __init__(self, system: System, draw: Draw) -> None:
@@ -64,7 +64,7 @@ class Oscillators:
 def phase_covariance(system: System, times: Tensor) -> Tensor:
     """The covariance of the symbols' common phase errors about their mean, in rad^2.
 
-    It holds the phase noise of both ends, and not the carrier offset. An uplink symbol is turned
+    It holds the phase noise of both ends, and not the carrier offset. An uplink symbol is rotated
     by the negative of its error. The result is cached, so do not change it in place.
 
     Shape:
@@ -74,7 +74,7 @@ def phase_covariance(system: System, times: Tensor) -> Tensor:
 
 
 def interference_share(system: System) -> float:
-    """The power between subcarriers over the signal's, in the mean over the carrier offsets.
+    """The inter-carrier interference over the signal power, averaged over the carrier offsets.
 
     It is `exp(v) - 1`, as a phase of variance `v` within a symbol leaves `exp(-v)` of the power.
     """
@@ -88,7 +88,7 @@ def _variance_within_symbol(system: System, offset_squared: Number) -> Number:
 
 
 class _Spectrum(NamedTuple):
-    """Both ends' phase noise: the common error's variance in each band, and all that is left."""
+    """The phase noise's variance: of the common error by frequency band, and within a symbol."""
 
     centre: np.ndarray
     width: np.ndarray
@@ -151,5 +151,5 @@ def _causal_factor(system: System, times: tuple[float, ...]) -> np.ndarray:
     """The triangular matrix that turns white numbers into phases. Later symbols only add rows."""
     # The steps between symbols are far better conditioned than the phases, which wander.
     steps = -np.diff(np.diff(_semivariance(system, times), axis=0), axis=1)
-    load = np.diag(1e-7 * steps.diagonal() + 1e-30)
-    return np.pad(np.linalg.cholesky(steps + load).cumsum(0), ((1, 0), (1, 0)))
+    loading = np.diag(1e-7 * steps.diagonal() + 1e-30)
+    return np.pad(np.linalg.cholesky(steps + loading).cumsum(0), ((1, 0), (1, 0)))

@@ -76,7 +76,7 @@ class PatchLayout:
 
 
 class PatchNetwork(PhaseShifterNetwork):
-    """Phase shifters that all follow the few phases of one patch.
+    """Phase shifters whose phases all derive from the few phases of one patch.
 
     Args:
         patch: Those phases, `[antennas of a patch, 1]`.
@@ -110,7 +110,7 @@ def patch_combiner(
 ) -> HybridCombiner:
     """Algorithm 1 with a patch in place of each antenna.
 
-    An antenna in the patch of stream `s` gets column `s` of an orthogonal matrix, turned by its
+    An antenna in the patch of stream `s` gets column `s` of an orthogonal matrix, rotated by its
     phase in the patch. Every other antenna gets the last column, which the baseband cancels.
 
     Args:

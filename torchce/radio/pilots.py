@@ -1,7 +1,7 @@
 """What feeds the RF chains: the product `F_BB S` of baseband precoder and pilots (Section II-B).
 
 A pilots part is called with a `Draw` and returns `[B or 1, RF chains, symbols]`. Its scale does
-not matter, because the power rule follows.
+not matter, because `Air` scales the result to the transmit power.
 """
 
 import math
@@ -45,8 +45,8 @@ def orthogonal_pilots(rf_chains: int, symbols: int, *, learnable: bool = False) 
     """The first columns of the DFT over the RF chains; its first rows if there are more symbols.
 
     The rows come in bit-reversed order. The multi-beam precoder gives each beam every `L`-th chain,
-    and in their natural order those rows can cancel in all symbols but the first, which leaves the
-    paths with one signature and the pairing blind.
+    and in their natural order those rows can cancel in all symbols but the first, which gives all
+    paths the same pilot sequence, so that pairing could not tell them apart.
     """
     size, digits = max(rf_chains, symbols), rf_chains.bit_length()
     reversed_bits = [int(f"{chain:0{digits}b}"[::-1], 2) for chain in range(rf_chains)]

@@ -1,4 +1,4 @@
-"""Analog precoders: random (Section II-B), held, and multi-beam (Section III-B).
+"""Analog precoders: random (Section II-B), fixed or learned, and multi-beam (Section III-B).
 
 A precoder is called with a `Draw` and, in the uplink, the fed-back directions `[B, L, 2]` and their
 mask `[B, L]`. It returns `F_RF`, `[B or 1, antennas, RF chains]`.
@@ -15,7 +15,7 @@ from torchce.system import End
 
 
 class RandomPrecoder(nn.Module):
-    """Uniform random phases, drawn afresh for each link, which sound in every direction."""
+    """Uniform random phases, drawn afresh for each link, which radiate in every direction."""
 
     def __init__(self, end: End, bits: int | None) -> None:
         super().__init__()
@@ -46,9 +46,9 @@ class Precoder(nn.Module):
 class MultiBeamPrecoder(Part):
     """Shares the phase shifters among the fed-back directions, and steers each share.
 
-    Whole RF chains go to the paths in turn (Case II). The phase shifters of the chains that are
-    left, or of all if there are more paths than chains, are cut into nearly equal runs (Cases III
-    and I). A link with no path steers at the boresight.
+    Each path first gets an equal number of whole RF chains (the paper's Case II). The phase
+    shifters of the remaining chains are divided among the paths in nearly equal runs (Case III, or
+    Case I if there are more paths than chains). A link with no path steers at the boresight.
 
     Args:
         end: `system.ud`.

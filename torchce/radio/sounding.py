@@ -30,8 +30,8 @@ class Sounding:
             symbols]`. A fifth, last axis holds several beams for each symbol; see `combs`.
         combiner: `W`, `[B or 1, slots, receive antennas, streams]`.
         uplink: Whether the UD transmits, so that the channel is `H^T`.
-        subcarriers: The indices of those that carry pilots, if not all; `Air` sets them from its
-            system. The samples of the others are zero.
+        subcarriers: The indices of the pilot subcarriers, or `None` for all. `Air` sets them from
+            its system. The samples of the other subcarriers are zero.
         start: When its first symbol is sent, in seconds; `Air` sets it from its clock. With
             `None` it follows the round before it at once, and the first round starts at 0.
 
@@ -182,7 +182,7 @@ class Sounding:
 
     @property
     def _links(self) -> int | None:
-        """The links that this sounding is for; `None` if it serves any number."""
+        """The number of links that this sounding is for; `None` if it serves any number."""
         links = max(len(_four_axes(each)) for each in (self.block, self.combiner))
         return None if links == 1 else links
 
@@ -253,7 +253,7 @@ def check_one_beam(sounding: Sounding, receiver: str) -> None:
 
 
 def count_symbols(soundings: Sequence[Sounding], system: System) -> int:
-    """The overhead: each downlink symbol once, and each uplink symbol for every user."""
+    """The pilot overhead: each downlink symbol once, and each uplink symbol for every user."""
     return sum(
         each.combiner.shape[1] * each.block.shape[3] * (system.users if each.uplink else 1)
         for each in soundings

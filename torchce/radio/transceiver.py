@@ -1,4 +1,4 @@
-"""From what the parts return to what goes on the air, within the hardware's limits."""
+"""Checks of the precoders, pilots and combiners that a scheme's parts return."""
 
 from torch import Tensor
 

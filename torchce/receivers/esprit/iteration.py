@@ -1,8 +1,8 @@
 """The fast path for large grids: subspace iteration, nearly all of it on a small matrix.
 
-A few beams hold all that the paths send along the short axes. Seen through them, the smoothed
-matrix is small but has the same leading right singular vectors. One product with the whole matrix
-then turns those into the left ones.
+Along the short axes, the paths span only a few beams. In that beamspace the smoothed matrix is
+small, but has the same leading right singular vectors. One product with the whole matrix then turns
+those into the left ones.
 """
 
 import math
@@ -29,7 +29,7 @@ def iterated_subspace(y: Tensor, smoothing: Sequence[int], rank: int) -> Tensor:
     beams, bins = _strongest_beams(hankel.flat, min(rank, math.prod(hankel.window)))
     small = hankel.seen_through(beams.view(*beams.shape[:2], *y.shape[1:-2]))
     right = small.adjoint(_start(bins, rank, hankel))
-    # With a beam for each path the start is already close; without, it is blind.
+    # With a beam for each path the start is already close; with fewer, it is arbitrary.
     for _ in range(1 if beams.shape[1] == rank else 6):
         right = small.adjoint(_orthonormal(small.times(_orthonormal(right))))
     return _leading(to_real(hankel.times(_orthonormal(right)).mT), rank)
@@ -60,16 +60,18 @@ def _strongest_beams(spectrum: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 
 def _start(columns: Tensor, rank: int, hankel: Hankel) -> Tensor:
-    """Left vectors `[B, rank, beams, length]`: a tone on each beam, at the bin that it came from.
+    """Left vectors `[B, rank, beams, length]`: on each beam, a sinusoid at that beam's bin.
 
     A fixed chirp on top lets the iteration find a second path on the same beam.
     """
     bins, beams, real = hankel.spectrum.shape[-1], columns.shape[1], hankel.spectrum.real.dtype
     index = torch.arange(hankel.length, device=columns.device)
     turns = (columns[:, None, :, None] * index) % bins
-    tones = phasor(2 * math.pi / bins * turns.to(real))
+    sinusoids = phasor(2 * math.pi / bins * turns.to(real))
     chirp = _chirp(rank * beams * hankel.length, real, index.device).view(rank, beams, -1)
-    return torch.eye(rank, beams, dtype=real, device=index.device)[..., None] * tones + chirp / 2
+    return (
+        torch.eye(rank, beams, dtype=real, device=index.device)[..., None] * sinusoids + chirp / 2
+    )
 
 
 def _chirp(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:

@@ -23,7 +23,7 @@ from torchce.system import End, System
 
 
 class DownlinkESPRIT(nn.Module):
-    """The UD's receiver: counts the paths, then finds their directions by 2-D ESPRIT.
+    """The UD's receiver: estimates the number of paths, then their directions by 2-D ESPRIT.
 
     Algorithm 1 makes the outputs those of a digital sub-array (Liao et al., 2019, Section II):
 
@@ -33,8 +33,9 @@ class DownlinkESPRIT(nn.Module):
 
     Args:
         system: The link.
-        count: The `"paper"`'s path count, or the `"centred"` one.
-        threshold: Maps `snr_db [B]` to a multiple of the count's default threshold.
+        count: The model-order estimate: the paper's (`"paper"`), or `"centred"`, which first
+            removes the mean delay.
+        threshold: Maps `snr_db [B]` to a multiple of the default detection threshold.
         subspace: `"fast"`, or the exact `"svd"`.
         solver: `"tls"` or `"ls"`.
 
@@ -76,8 +77,8 @@ class DownlinkESPRIT(nn.Module):
             num_paths = (evidence > 0).sum(-1)
         if self.system.pilot_subcarriers is not None:
             grid = grid[..., on_device(self.system.pilots, grid.device)]
-        steps = self.esprit(grid.reshape(len(grid), *self.problem.sizes, -1), num_paths)
-        directions = _directions(steps, self.system.ud)
+        frequencies = self.esprit(grid.reshape(len(grid), *self.problem.sizes, -1), num_paths)
+        directions = _directions(frequencies, self.system.ud)
         if evidence is not None:
             directions = widened(directions, self.system.max_paths)
         return Arrivals(directions, count_mask(num_paths, directions), evidence=evidence)
@@ -90,7 +91,7 @@ class UplinkESPRIT(nn.Module):
 
         y[k, h, v] = sum_l s[l] exp(j (k omega[l] - h mu[l] - v nu[l])) + noise
 
-    Here `omega` is a delay's phase step between subcarriers, and each symbol is a snapshot.
+    Here `omega` is a delay's phase difference between subcarriers, and each symbol is a snapshot.
 
     Args:
         system: The link.
@@ -119,7 +120,7 @@ class UplinkESPRIT(nn.Module):
         grid = self.band(_virtual_array(observation, system.bs_sub_array))
         centre = 0.0
         if step > 1:
-            # A comb turns delays by more, and ESPRIT is weakest at half a turn: centre them on 0.
+            # A comb multiplies `omega`, and ESPRIT is weakest near pi, so centre the delays on 0.
             centre = system.phase_slope * system.delay_spread / 2
             grid = (
                 grid * vandermonde(grid.real.new_full((1,), -step * centre), grid.shape[-1])[:, 0]
@@ -132,9 +133,9 @@ class UplinkESPRIT(nn.Module):
         return Arrivals(_directions(-found[..., 1:], system.bs), mask, omega / system.phase_slope)
 
 
-def _directions(steps: Tensor, end: End) -> Tensor:
-    """`(mu, nu)` from the phase steps along the axes that the array has, the vertical first."""
-    return steps_to_direction(on_both_axes(steps, end.axes[::-1]), end)
+def _directions(frequencies: Tensor, end: End) -> Tensor:
+    """`(mu, nu)` from the spatial frequencies along the array's axes, the vertical first."""
+    return steps_to_direction(on_both_axes(frequencies, end.axes[::-1]), end)
 
 
 def _virtual_array(observation: Observation, sub_array: tuple[int, int]) -> Tensor:

@@ -26,8 +26,8 @@ def solve_shift_invariance(
         window: The sizes of its axes.
         solver: `"tls"` or `"ls"`.
         guard: Whether TLS gives way to LS along an axis where it has no clear solution. That is
-            for iterated subspaces: after an over-count their spare vectors are whiter than the
-            SVD's, and TLS would blow them up at the cost of the true paths.
+            for iterated subspaces: if the model order is too high, their spare vectors are whiter
+            than the SVD's, and TLS would amplify them at the cost of the true paths.
 
     Returns:
         `[B, R, L, L]`.

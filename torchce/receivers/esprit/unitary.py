@@ -64,8 +64,8 @@ class UnitaryESPRIT(nn.Module):
             num_paths: One number, or one for each link.
 
         Returns:
-            `[B, L, R]` in radians a step, in the order of `y`'s axes. `L` is the largest count,
-            and a link with fewer paths ends in zeros.
+            `[B, L, R]` in radians between grid points, in the order of `y`'s axes. `L` is the
+            largest number of paths, and a link with fewer is padded with zeros.
         """
         y = as_samples("y", y)
         self._check_grid(y)

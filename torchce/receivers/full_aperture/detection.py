@@ -25,9 +25,9 @@ _FALSE_ALARMS = 0.02
 
 
 def chance_level(system: System, array: tuple[int, int], symbols: int) -> float:
-    """The energy, in noise powers, that the best hypothesis seldom reaches on noise alone.
+    """The detection threshold, in noise powers, that noise alone seldom exceeds on the grid.
 
-    Each one's energy over `symbols` is then gamma distributed.
+    On noise alone, each grid point's energy over the `symbols` is gamma distributed.
     """
     directions = math.prod(grid_sizes(array, _OVERSAMPLING))
     hypotheses = directions * len(delay_bins(system, _OVERSAMPLING))
@@ -35,13 +35,13 @@ def chance_level(system: System, array: tuple[int, int], symbols: int) -> float:
 
 
 def above_rounding(threshold: Tensor, outputs: Tensor) -> Tensor:
-    """`threshold [B]`, raised so that without noise the rest of a fitted path is no new one."""
+    """`threshold [B]`, raised so that the rounding error of a fit is not detected as a path."""
     energy = torch.linalg.vector_norm(torch.view_as_real(outputs.detach()).flatten(1), dim=1)
     return torch.maximum(threshold, max(torch.finfo(energy.dtype).eps, 1e-10) * energy.square())
 
 
 def _delay_oversampling(system: System) -> int:
-    """More where the pilots' side lobes are so high that one could beat a peak between two bins."""
+    """It is higher for sparse pilots, whose side lobes could exceed a peak between two bins."""
     if system.pilot_subcarriers is None:
         return _OVERSAMPLING
     pilots, step = system.pilots, comb_step(system)
@@ -72,12 +72,14 @@ class Grid:
             vandermonde(-self.omegas[:1], system.subcarriers).mT / len(system.pilots) ** 0.5
         )
 
-    def over_delays(self, tones: Tensor) -> Tensor:
+    def over_delays(self, delay_responses: Tensor) -> Tensor:
         """`[B, rows, K]` matched to each delay with unit norm, `[B, delays, rows]`."""
-        batch, rows, _ = tones.shape
-        spectrum = tones.new_empty(batch, len(self.omegas), rows)
-        padded = tones.new_zeros(batch, min(rows, _ROWS), self.length)
-        for part, place in zip(tones.split(_ROWS, 1), spectrum.split(_ROWS, 2), strict=True):
+        batch, rows, _ = delay_responses.shape
+        spectrum = delay_responses.new_empty(batch, len(self.omegas), rows)
+        padded = delay_responses.new_zeros(batch, min(rows, _ROWS), self.length)
+        for part, place in zip(
+            delay_responses.split(_ROWS, 1), spectrum.split(_ROWS, 2), strict=True
+        ):
             shifted = padded[:, : part.shape[1]]
             torch.mul(part, self.shift, out=shifted[..., : part.shape[2]])
             place.copy_(torch.fft.ifft(shifted, norm="forward")[..., : len(self.omegas)].mT)
@@ -121,8 +123,8 @@ def detect(
     """Adds the residual's strongest path and refits all, until one is under its threshold.
 
     Args:
-        model: The receiver's.
-        grid: Where to look.
+        model: The model of a path's outputs.
+        grid: The directions and delays to search.
         outputs: Whitened, `[B, M, symbols, K]`.
         noise: Its power, `[B]`.
         thresholds: The energy that each candidate has to exceed, `[B, L]`.
@@ -139,9 +141,9 @@ def detect(
         if count:
             # One product in place gives back the last fit and takes away the new one.
             last_profiles, last_signatures = profiles, signatures
-            space, tones = model.atoms(found)
-            amplitudes = model.amplitudes(outputs, noise, space, tones)
-            profiles = grid.over_delays(tones)
+            space, delay_responses = model.atoms(found)
+            amplitudes = model.amplitudes(outputs, noise, space, delay_responses)
+            profiles = grid.over_delays(delay_responses)
             signatures = (space[..., None] * amplitudes[:, :, None]).flatten(2)
             residual.baddbmm_(
                 torch.cat([last_profiles, -profiles], 2),

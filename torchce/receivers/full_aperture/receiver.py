@@ -21,8 +21,8 @@ class FullApertureReceiver(nn.Module):
 
         y[k] = W^H sum_l a(mu[l], nu[l]) exp(j k omega[l]) s[l] + noise
 
-    It takes any combiner, array and set of pilots. Detection is discrete and passes no gradient;
-    the closing Gauss-Newton steps pass that of the fit that they converge to.
+    It takes any combiner, array and set of pilots. The detection on a grid has no gradient. The
+    closing Gauss-Newton steps have the gradient of the fit that they converge to.
 
     Args:
         system: The link.

@@ -1,4 +1,4 @@
-"""The baselines' dictionary of direction pairs, as a sounding sees it, kept in factors."""
+"""The baselines' dictionary of direction pairs, after the pilots and combiners, kept in factors."""
 
 import math
 
@@ -14,7 +14,7 @@ from torchce.system import System
 def grid_directions(
     index: Tensor, array: tuple[int, int], oversampling: int, dtype: torch.dtype
 ) -> Tensor:
-    """Phase steps at points of a uniform grid whose horizontal index runs fastest, `[..., 2]`."""
+    """Spatial frequencies at points of a uniform grid, horizontal index fastest: `[..., 2]`."""
     across, up = grid_sizes(array, oversampling)
     turns = torch.stack([(index % across).to(dtype) / across, (index // across).to(dtype) / up], -1)
     return wrap(2 * math.pi * turns)
@@ -36,7 +36,7 @@ class Dictionary:
     Args:
         system: The link.
         combiner: The whitened `W`, `[B, symbols, N_UD, streams]`.
-        pilot: The radiated `x`, `[B, symbols, N_BS]`.
+        pilot: The transmitted `x`, `[B, symbols, N_BS]`.
         oversampling: Grid points for each antenna, along each axis.
 
     Attributes:
@@ -78,10 +78,12 @@ class Dictionary:
         combiner, pilot = self._combiner.index_select(0, link), self._pilot.index_select(0, link)
         problems, streams, symbols, _ = combiner.shape
         vectors = vectors.view(problems, -1, streams, symbols, 1)
-        heard = vectors[:, :, 0] * combiner[:, None, 0]
+        at_antennas = vectors[:, :, 0] * combiner[:, None, 0]
         for stream in range(1, streams):
-            heard.addcmul_(vectors[:, :, stream], combiner[:, None, stream])
-        parts = torch.view_as_real(heard.mT @ pilot[:, None]).permute(1, 4, 2, 3, 0).flatten(0, 1)
+            at_antennas.addcmul_(vectors[:, :, stream], combiner[:, None, stream])
+        parts = (
+            torch.view_as_real(at_antennas.mT @ pilot[:, None]).permute(1, 4, 2, 3, 0).flatten(0, 1)
+        )
 
         total = self._to_grid(parts[0]).square_()
         for part in parts[1:]:

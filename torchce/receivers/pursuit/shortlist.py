@@ -110,10 +110,10 @@ def _score(state: dict[str, Tensor], residual: Tensor) -> Tensor:
     ud, bs = state["ud"], state["bs"]
     problems, _, streams, symbols = ud.shape
     vectors = vectors.conj().resolve_conj().view(problems, -1, 1, streams, symbols)
-    heard = vectors[..., 0, :] * ud[:, None, :, 0]
+    matched = vectors[..., 0, :] * ud[:, None, :, 0]
     for stream in range(1, streams):
-        heard.addcmul_(vectors[..., stream, :], ud[:, None, :, stream])
-    energy = abs_square(heard.flatten(1, 2) @ bs.mT)
+        matched.addcmul_(vectors[..., stream, :], ud[:, None, :, stream])
+    energy = abs_square(matched.flatten(1, 2) @ bs.mT)
     return energy.view(problems, vectors.shape[1], -1).sum(1) * state["weight"]
 
 
