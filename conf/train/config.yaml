@@ -30,6 +30,7 @@ hydra:
         patches          shift-invariant combiners, through the paper's ESPRIT
         adaptive         the adaptive loop's first round and its settings
         calibration      each antenna's gain and phase error, from pilots alone
+        coupling         both arrays' mutual coupling, from pilots alone
         unfolded         an unfolded receiver on CDL channels, as an example to copy
 
       Given scheme.parts or scheme.design.learn and no experiment, it starts from the paper's design.

@@ -56,6 +56,25 @@ def test_pilots_alone_teach_the_gains(small, rng):
     assert error_db(scheme, held_out, 20.0).mean() < before - 15
 
 
+def test_pilots_alone_teach_the_coupling_and_a_checkpoint_keeps_it(small, rng, tmp_path):
+    def coupled(count):
+        paths = torchce.sample_paths(small, count, 1, generator=rng)
+        return torchce.impair(paths, small, mutual_coupling=1.0)
+
+    scheme = CalibratedNOMP(small, overhead=24, max_paths=1, learnable=True, coupling=True)
+    held_out = coupled(4)
+    before = error_db(scheme, held_out, 20.0).mean()
+    impedances = [scheme.ud_coupling.impedance, scheme.bs_coupling.impedance]
+    optimiser = torch.optim.Adam(impedances, lr=0.05, betas=(0.5, 0.99))
+    for _ in range(12):
+        optimiser.zero_grad()
+        residual_share(scheme(coupled(4), 20.0, rng), small).log().mean().backward()
+        optimiser.step()
+    torchce.save_estimator(scheme, tmp_path / "coupled.ckpt")
+    loaded = torchce.load_estimator(tmp_path / "coupled.ckpt")
+    assert error_db(loaded, held_out, 20.0).mean() < before - 6
+
+
 @pytest.mark.parametrize("dense", [False, True])
 def test_the_residual_is_the_dense_formula_over_both_directions(small, rng, dense):
     paths = torchce.sample_paths(small, 2, generator=rng, dtype=torch.complex128)

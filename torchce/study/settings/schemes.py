@@ -51,8 +51,9 @@ def examples_of(
     paths = [batch for batch in batches if isinstance(batch, Paths)]
     if len(paths) < len(batches):
         raise ValueError(
-            "a list in fit_channel joins only links between ideal arrays; set beam_squint, "
-            "gain_error_db and phase_error_deg to false and 0 in each of its entries"
+            "a list in fit_channel joins only links between ideal arrays; in each of its "
+            "entries, set beam_squint, gain_error_db, phase_error_deg and mutual_coupling to false "
+            "and 0"
         )
     return Paths.cat(paths)
 
