@@ -49,6 +49,8 @@ hydra:
           beyond the paper       full_aperture, full_aperture_known_count, sector_beams, nomp,
                                  adaptive, adaptive_sector
           baselines              omp, swomp, ls, lmmse
+          with shipped weights   ping_pong, ping_pong_3bit, diffusion_cdl, unfolded; each brings the
+                                 system and the channels that it was trained for
           limits                 bound, full_aperture_bound, nomp_bound, adaptive_bound, perfect
         add=full_aperture        one more curve on any plot; add=[full_aperture,bound] for several
         checkpoint=FILE          a trained design joins them

@@ -13,6 +13,7 @@ from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.merge import run_merge
 from torchce.study.evaluation.own_schemes import drop_shadowed_schemes, with_own_schemes
 from torchce.study.evaluation.record import FREE, stored_config
+from torchce.study.evaluation.shipped import with_shipped_settings
 from torchce.study.evaluation.sweep import run_sweep
 from torchce.study.evaluation.tracking import run_tracking
 from torchce.study.evaluation.trained_run import with_run
@@ -44,7 +45,8 @@ def evaluate(config: EvaluateConfig) -> list[Row]:
 
 
 def _complete(config: DictConfig, arguments: Sequence[str]) -> DictConfig:
-    return with_run(with_own_schemes(config, arguments), arguments)
+    config = with_run(with_own_schemes(config, arguments), arguments)
+    return with_shipped_settings(config, arguments)
 
 
 COMMAND = Command(

@@ -1,13 +1,14 @@
 """The schemes that both commands know by name."""
 
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchce.estimators.adaptive import AdaptiveEstimator
 from torchce.estimators.linear import LMMSE, LeastSquares
 from torchce.estimators.nomp import NOMP
 from torchce.estimators.omp import OMP, SWOMP
 from torchce.study.settings.schema import DesignConfig, SchemeConfig, options_of
+from torchce.study.settings.schemes import PRETRAINED
 
 
 @dataclass
@@ -25,6 +26,32 @@ class EvaluatedScheme(SchemeConfig):
     trials: int | None = None
     score: str = "estimate"
     seed: int | None = None
+
+
+class Shipped(NamedTuple):
+    """A scheme with shipped weights.
+
+    Attributes:
+        label: Its name in a plot's legend.
+        settings: The keys of `evaluate.py` that it was trained for, beside its own system.
+    """
+
+    label: str
+    settings: dict[str, Any]
+
+
+_SENSING = {"metrics": "beamforming_gain", "snr_db": 0}
+_FACING_AT_RANDOM = {"bs_orientation": "random", "ud_orientation": "random"}
+SHIPPED = {
+    "ping_pong": Shipped("Ping-pong", _SENSING),
+    "ping_pong_3bit": Shipped("Ping-pong, 3-bit phases", _SENSING),
+    "diffusion_cdl": Shipped(
+        "Diffusion prior", {"channel": {"model": "cdl", "cdl": "C", "delay_spread": 0}}
+    ),
+    "unfolded": Shipped(
+        "Unfolded SBL", {"channel": {"model": "cdl", "cdl": "C", **_FACING_AT_RANDOM}}
+    ),
+}
 
 
 def built_in_schemes(sector_deg: Any = "${channel.sector_deg}") -> dict[str, EvaluatedScheme]:
@@ -71,6 +98,10 @@ def built_in_schemes(sector_deg: Any = "${channel.sector_deg}") -> dict[str, Eva
         "nomp_bound": whole("CRB, NOMP", NOMP, "bound"),
         "adaptive_bound": whole("CRB, adaptive loop", AdaptiveEstimator, "bound"),
         "perfect": loop("Perfect knowledge", score="perfect"),
+        **{
+            name: EvaluatedScheme(label=each.label, model={"_target_": PRETRAINED, "name": name})
+            for name, each in SHIPPED.items()
+        },
     }
 
 
