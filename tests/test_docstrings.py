@@ -15,6 +15,7 @@ SHOWN_BY = {
     "torchce.estimators.arrivals.Arrivals": "torchce.ClosedLoopEstimator",
     "torchce.estimators.closed_loop.ClosedLoopEstimate": "torchce.ClosedLoopEstimator",
     "torchce.estimators.tracker.TrackerEstimate": "torchce.Tracker",
+    "torchce.metrics.efficiency.Beamformers": "torchce.hybrid_beamformers",
 }
 
 
