@@ -41,7 +41,7 @@ LEARNED_SCHEMES: dict[str, type[nn.Module]] = {}
 _ENTRIES = {"scheme": str, "system": dict, "design": dict, "own_parts": list, "weights": dict}
 # These say only where the weights started and which of them learn.
 _STARTING_POINT = ("learn", "learnable", "seed", "threshold")
-# What a scheme meets and expects of its link. Its weights fit whatever these are.
+# The settings of a system that a scheme's weights do not depend on.
 CONDITIONS = ("beam_squint", "min_range", "max_speed", "hardware", "feedback_delay")
 CODE_IS_NOT_STORED = "A checkpoint stores no code, so the loaded scheme does not meet them"
 
@@ -77,9 +77,9 @@ def load_estimator(checkpoint: str | os.PathLike[str], into: nn.Module | None = 
 
     Args:
         checkpoint: The file. It is read with `weights_only=True`, so it cannot run code.
-        into: A scheme of the same kind, system and design, which takes the weights. A scheme or
-            parts of your own need it. Its system may have another `hardware`, `feedback_delay`,
-            `max_speed`, `min_range` and `beam_squint`.
+        into: A scheme of the same kind, system and design, which takes the weights. It is needed if
+            the scheme or one of its parts is your own. Its system may differ in `hardware`,
+            `feedback_delay`, `max_speed`, `min_range` and `beam_squint`.
 
     Returns:
         The scheme, in evaluation mode. Without `into` it is built on the CPU, and frozen;

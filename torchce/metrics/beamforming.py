@@ -15,7 +15,7 @@ from torchce.system import System
 
 # A direction with less than this share of the strongest one's energy is rounding.
 _RESOLUTION = 1e-10
-# Equal principal components are told apart by so much of their energy in the channel.
+# Equal principal components are ordered by adding this share of their energy in the channel.
 _TIE_BREAK = 1e-6
 # Above so many paths, it pays to find the rank of their responses.
 _MANY = 16

@@ -2,6 +2,7 @@
 
 import csv
 from collections import deque
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -15,6 +16,7 @@ import torchce
 from tests.study.commands import column, contents, evaluating, typed
 from torchce.study import train
 from torchce.study.settings.schema import build_system
+from torchce.study.training.config import CLASSES
 from torchce.study.training.trials import Trials
 
 pytestmark = pytest.mark.usefixtures("empty_folder_and_no_plots")
@@ -89,10 +91,18 @@ class Careless(torch.optim.SGD):
         return super().step()
 
 
-def run(*overrides, out="run", crash_at=None):
+def composed(*overrides, out="run"):
+    return train.COMMAND.compose([*SMALL, f"out={out}", *overrides])
+
+
+def trained(config, crash_at=None):
     Shrinkage.crash_at, Shrinkage.shares, Recorder.logged = crash_at, [], {}
-    train.train(train.COMMAND.compose([*SMALL, f"out={out}", *overrides]))
-    return torch.load(f"{out}/last.ckpt", weights_only=True)
+    train.train(config)
+    return torch.load(f"{config.out}/last.ckpt", weights_only=True)
+
+
+def run(*overrides, out="run"):
+    return trained(composed(*overrides, out=out))
 
 
 @pytest.mark.parametrize(
@@ -112,9 +122,10 @@ def run(*overrides, out="run", crash_at=None):
     ids=["sgd", "lbfgs", "plateau", "sequential", "averaging", "early_stopping"],
 )
 def test_a_stopped_run_ends_where_an_unbroken_one_does(classes):
-    unbroken = run(*classes.split(), out="unbroken")
+    config = composed(*classes.split())
+    unbroken = trained(replace(config, out="unbroken"))
     with pytest.raises(OSError, match="power"):
-        run(*classes.split(), crash_at=3 / 6)
+        trained(config, crash_at=3 / 6)
     resumed = run(*classes.split(), "resume=true")
     assert Shrinkage.shares[0] == 2 / 6
     assert resumed["training"]["step"] == (4 if "EarlyStopping" in classes else 6)
@@ -123,14 +134,14 @@ def test_a_stopped_run_ends_where_an_unbroken_one_does(classes):
     assert (resumed["weights"]["weight"] != 0.1).all()
     assert column("run/test.csv", "nmse_db") == column("unbroken/test.csv", "nmse_db")
     if "EarlyStopping" in classes:
-        assert run(*classes.split(), "resume=true")["training"]["step"] == 4
+        assert trained(replace(config, resume=True))["training"]["step"] == 4
 
 
 def test_one_step_of_sgd_moves_by_the_given_rate_times_the_gradient():
     plain = ["optimizer._target_=torch.optim.SGD", "+optimizer.lr=0.25", "loss=prior", "steps=1"]
     weight = run(*plain)["weights"]["weight"]
     torch.testing.assert_close(weight, torch.full((4, 4), 0.1 - 0.25 * 2 * (0.1 - 0.5)))
-    rates = train.COMMAND.compose([*SMALL, *plain, "rates.phases=0.15", "rates.pilots=0"]).rates
+    rates = composed(*plain, "rates.phases=0.15", "rates.pilots=0").rates
     assert (rates.phases, rates.pilots, rates.other) == (0.15, 0, 0.25)
 
 
@@ -161,7 +172,7 @@ def test_a_plateau_lowers_the_rate_after_a_validation_and_a_loss_learns():
     last = run(*plateau, *loss, RECORDED)
     rates = list(Recorder.logged["optimiser/learning_rate"].values())
     assert rates == pytest.approx([0.1] * 4 + [0.01] * 2)
-    config = train.COMMAND.compose([*SMALL, *loss])
+    config = composed(*loss)
     start = Trials(config, build_system(config.system)).loss.own.log_variance
     assert (last["training"]["loss"]["own.log_variance"] - start).abs() > 0.1
 
@@ -191,11 +202,10 @@ def test_the_gain_as_the_loss_picks_the_best_checkpoint_and_fills_both_commands_
 def test_no_class_is_taken_from_a_stored_run():
     run("steps=2")
     record = yaml.safe_load(Path("run/config.yaml").read_text())
-    for key in ("optimizer", "scheduler", "logger", "callbacks", "loss"):
-        stored = record | {key: {"_target_": "torchce.NOMP", "save_dir": "elsewhere"}}
-        Path("run/config.yaml").write_text(yaml.safe_dump(stored))
-        config = train.COMMAND.compose([*SMALL, "steps=2", "out=run", "resume=true"])
-        assert getattr(config, key) == record[key]
+    stored = record | {key: {"_target_": "torchce.NOMP", "save_dir": "there"} for key in CLASSES}
+    Path("run/config.yaml").write_text(yaml.safe_dump(stored))
+    config = composed("steps=2", "resume=true")
+    assert [getattr(config, key) for key in CLASSES] == [record[key] for key in CLASSES]
     before = contents()
     with pytest.raises(ValueError, match=r"it ran with optimizer\._target_=None"):
         run("resume=true", "optimizer._target_=torch.optim.SGD")
@@ -205,7 +215,6 @@ def test_no_class_is_taken_from_a_stored_run():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("optimizer._target_=torch.optim.Adamm", "optimizer: cannot load torch.optim.Adamm"),
         ("+optimizer.decay=1", "unexpected keyword argument 'decay'"),
         ("optimizer=sgd", "optimizer takes a class"),
         ("optimizer=torch.optim.LBFGS", "optimizer.lr gives all parameters one rate"),

@@ -45,7 +45,7 @@ def plot_metric(
 
     # A single panel has its mean and median side by side.
     cells = [(view, title) for view in views for title in titles]
-    columns = 2 if len(titles) == 1 else min(len(titles), _MOST_COLUMNS)
+    columns = min(len(cells), 2) if len(titles) == 1 else min(len(titles), _MOST_COLUMNS)
     lines = math.ceil(len(cells) / columns)
     width = max(3.7 * columns, 7.4)
     caption = _caption(rows, conditions, width)

@@ -18,7 +18,7 @@ class EvaluatedScheme(SchemeConfig):
     Attributes:
         label: Its name in a plot's legend; its key by default.
         trials: Run it on only so many of a point's first channels.
-        score: Its `"estimate"`, the Cramér-Rao `"bound"` of its training, or `"perfect"` knowledge.
+        score: Its `"estimate"`, the Cramér-Rao `"bound"` of its training, or `"perfect"` CSI.
         seed: Seeds the start of a module of your own, and the links that it is fitted to.
     """
 

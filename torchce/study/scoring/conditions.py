@@ -101,6 +101,10 @@ def _impairments(case: CommandConfig, system: System) -> Phrases:
         "EVM {}": (hardware.evm, f"{100 * hardware.evm:g}%"),
         "antenna gain errors of {} dB": (channel.gain_error_db, f"{channel.gain_error_db:g}"),
         "antenna phase errors of {}": (channel.phase_error_deg, f"{channel.phase_error_deg:g}°"),
+        "mutual coupling of {} times that of dipoles": (
+            channel.mutual_coupling,
+            f"{channel.mutual_coupling:g}",
+        ),
         "feedback delay {}": (system.feedback_delay, _si(system.feedback_delay, "s")),
         "{}": (names, " and ".join(name.rpartition(".")[2] for name in names)),
     }

@@ -34,9 +34,9 @@ class Scheme:
     """An estimator as it enters a comparison.
 
     Attributes:
-        estimator: Any module with the one call.
-        known_count: Whether it is told the number of paths.
-        score: Its `"estimate"`, the Cramér-Rao `"bound"` of its training, or `"perfect"` knowledge.
+        estimator: Any module that is called as a scheme is.
+        known_count: Whether it is given the number of paths.
+        score: Its `"estimate"`, the Cramér-Rao `"bound"` of its training, or `"perfect"` CSI.
         label: Its name in a legend, if not its key.
     """
 
@@ -77,7 +77,7 @@ class Scorer:
         snr_db: float | Tensor,
         generator: torch.Generator,
         num_paths: int | None = None,
-        **told: Any,
+        **arguments: Any,
     ) -> tuple[Estimate | None, Scores]:
         """The estimate and its differentiable scores, each `[B]`.
 
@@ -86,15 +86,15 @@ class Scorer:
             channel: The links.
             snr_db: A number or `[B]`.
             generator: The source of the noise, on the links' device.
-            num_paths: The count of every link, where they share one.
-            **told: Further arguments of the scheme's call.
+            num_paths: The number of paths, if all links have the same.
+            **arguments: Further arguments of the scheme's call.
         """
         if scheme.score == "perfect":
             true = at_time(channel, self.after)
             return None, self._score_beams(true, true, snr_db)
         system, device = self.system, generator.device
         began = self._clock(device)
-        estimate = self.run(scheme, channel, snr_db, generator, num_paths, **told)
+        estimate = self.run(scheme, channel, snr_db, generator, num_paths, **arguments)
         seconds = (self._clock(device) - began) / len(channel)
         scored_at = self.scored_at(scheme, estimate, channel)
         at = scored_at or 0.0
@@ -117,15 +117,15 @@ class Scorer:
         snr_db: float | Tensor,
         generator: torch.Generator,
         num_paths: int | None = None,
-        **told: Any,
+        **arguments: Any,
     ) -> Estimate:
         """The estimate alone, with the arguments of `score`."""
         if scheme.known_count:
             most = getattr(scheme.estimator, "max_paths", self.system.max_paths)
-            told["num_paths"] = (
+            arguments["num_paths"] = (
                 true_count(channel, self.system).clamp_max(most) if num_paths is None else num_paths
             )
-        estimate = scheme.estimator(channel, snr_db, generator=generator, **told)
+        estimate = scheme.estimator(channel, snr_db, generator=generator, **arguments)
         if not hasattr(estimate, "channel"):
             raise TypeError(
                 f"{type(scheme.estimator).__name__} returned a {type(estimate).__name__}, but a "
@@ -158,7 +158,7 @@ class Scorer:
         """
         row = point | {"trials": len(next(iter(scores.values())))}
         if scheme.score != "perfect":
-            # What went on the air counts, whatever a scheme says of itself.
+            # A scheme may state more pilot symbols than it transmitted, but not fewer.
             sent = int(scores["overhead"].max()) if "overhead" in scores else None
             claims = (getattr(scheme.estimator, "overhead", None), sent)
             row["overhead"] = max((each for each in claims if each is not None), default=None)
@@ -181,7 +181,7 @@ class Scorer:
         )
 
     def _training_time(self, estimator: nn.Module, estimate: Estimate) -> float:
-        """By the air's clock, or else by the symbols that the scheme says it sends."""
+        """The duration of the soundings, or else of the overhead that the scheme states."""
         own = getattr(estimator, "system", None)
         system = own if isinstance(own, System) else self.system
         if soundings := getattr(estimate, "soundings", ()):
@@ -197,7 +197,7 @@ class Scorer:
             if self.system.hardware.drifts:
                 said += ["Where oscillators drift, one common phase is forgiven for each link."]
         if "bit_error_rate" in scores:
-            said += [f"The bit error rate is that of one stream of uncoded {self.qam_order}-QAM."]
+            said += [f"The data is one stream of uncoded {self.qam_order}-QAM, with unit power."]
         return " ".join(said)
 
     def _clock(self, device: torch.device) -> float:

@@ -41,7 +41,7 @@ def score_estimate(
     metrics: Sequence[str],
     time: float = 0.0,
 ) -> Scores:
-    """NMSE at `time` and the count, and the parameters' errors and received SNRs if asked for."""
+    """The NMSE at `time` and the paths found, and on request parameter errors and costs."""
     found = estimate.channel
     scores = {"nmse": nmse(found, channel, system, time=time, common_phase=system.hardware.drifts)}
     count = getattr(estimate, "num_paths", None)

@@ -193,7 +193,7 @@ def _with_power_warning(report: Report, links: Paths | Tensor) -> Report:
 
 
 def true_count(channel: Batch, system: System) -> Tensor:
-    """What a scheme with `known_count` is told: the paths of each link, up to `max_paths`."""
+    """The number of paths that a scheme with `known_count` is given, up to `max_paths`."""
     if isinstance(channel, Tensor):
         raise ValueError("known_count needs channels with paths; a dense channel has no count")
     return channel.num_paths.clamp_max(system.max_paths)

@@ -96,8 +96,8 @@ class SchemeConfig:
         design: The built-in parts of a closed loop.
         parts: Modules of your own in their place, each as `{_target_: ..., arguments}`.
         model: Another kind of estimator, such as `{_target_: torchce.OMP}`.
-        checkpoint: A trained closed loop. With `parts` or `model`, it is loaded into that scheme.
-        known_count: Whether the estimator is told the true number of paths.
+        checkpoint: A trained scheme. With `parts` or `model`, it is loaded into that scheme.
+        known_count: Whether the estimator is given the true number of paths.
         fit_channel: Other values of `channel.*` for the random links that it is fitted to, such as
             `{cdl: A}`. A list of such mappings fits it to links of each.
     """

@@ -168,9 +168,13 @@ class TrainConfig(CommandConfig):
             bare = SchemeConfig(known_count=baseline.known_count, fit_channel=baseline.fit_channel)
             if name in estimators and baseline == bare:
                 built_in = known[name]
-                told = built_in.known_count or baseline.known_count
+                known_count = built_in.known_count or baseline.known_count
                 self.baselines[name] = SchemeConfig(
-                    built_in.design, built_in.parts, built_in.model, None, told, bare.fit_channel
+                    built_in.design,
+                    built_in.parts,
+                    built_in.model,
+                    known_count=known_count,
+                    fit_channel=baseline.fit_channel,
                 )
 
 

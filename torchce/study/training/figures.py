@@ -1,4 +1,4 @@
-"""The figures of a validation: NMSE against SNR, and where each scheme listens and sends."""
+"""The figures of a validation: NMSE against SNR, and each scheme's beam patterns."""
 
 import torch
 from matplotlib.figure import Figure

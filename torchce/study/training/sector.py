@@ -19,7 +19,7 @@ def sector_combiner(
         system: The link.
         end: `"ud"` or `"bs"`.
         sector_deg: Azimuths and elevations lie within this of the boresight.
-        slots: How many slots it listens for; 22 by default, as in `Design`.
+        slots: The number of time slots; 22 by default, as in `Design`.
         learnable: Whether the design is only the start of a learned one.
     """
     check_choice("end", end, ("ud", "bs"))
