@@ -147,11 +147,15 @@ class Command:
 
     def _typed(self, config: DictConfig) -> Any:
         """Checks every key against the schema again, since `+key=value` gets past Hydra."""
-        plain = OmegaConf.to_container(config, resolve=True)
+        plain: Any = OmegaConf.to_container(config, resolve=True)
         # A built-in scheme that was replaced must not come back as a default.
         groups = [each.name for each in fields(self.schema) if get_origin(each.type) is dict]
         schema = OmegaConf.structured(self.schema(**{name: {} for name in groups}))
-        return OmegaConf.to_object(OmegaConf.merge(schema, plain))
+        # OmegaConf would only copy these, and slowly.
+        untyped = [each.name for each in fields(self.schema) if each.type == dict[str, Any]]
+        values = {name: plain.pop(name) for name in untyped if name in plain}
+        typed: Any = OmegaConf.to_object(OmegaConf.merge(schema, plain))
+        return replace(typed, **values) if values else typed
 
     def _is_another_experiments(
         self, run: StoredRun, now: dict, origin: Origin, arguments: Sequence[str]

@@ -1,6 +1,6 @@
 """The keys of `evaluate.py`. docs/configuration.md describes them."""
 
-from dataclasses import dataclass, field, is_dataclass
+from dataclasses import asdict, dataclass, field, is_dataclass
 from typing import Any
 
 from omegaconf import OmegaConf
@@ -12,14 +12,17 @@ from torchce.study.settings.schema import ChannelConfig, CommandConfig
 
 @dataclass
 class EvaluatedChannels(ChannelConfig):
-    """`channel.*`, and which `split` of a file's links to evaluate."""
+    """The keys under `channel.`, with `split`, which says which of a file's links to evaluate."""
 
     split: str = "all"
 
 
 @dataclass
 class Tracking:
-    """The arguments of `sample_trajectories` for `study=tracking`. A file needs the first two."""
+    """The arguments of `sample_trajectories` for `study=tracking`.
+
+    With a channel file, only `frames` and `frame_time` are used.
+    """
 
     frames: int = 24
     frame_time: float = 0.01
@@ -62,9 +65,13 @@ class EvaluateConfig(CommandConfig):
     array_sizes: Any = None
     array_paths: int = 4
     tracking: Tracking = field(default_factory=Tracking)
-    origin = Origin()  # No key: the command sets it.
+    origin = Origin()  # This is not a key; the command sets it.
 
     def __post_init__(self) -> None:
+        # OmegaConf takes long over each scheme, and an unchanged built-in one needs no check.
+        for name, built_in in built_in_schemes(self.channel.sector_deg).items():
+            if repr(self.schemes.get(name)) == repr(asdict(built_in)):
+                self.schemes[name] = built_in
         if added := {name: it for name, it in self.schemes.items() if not is_dataclass(it)}:
             typed: Any = OmegaConf.to_object(OmegaConf.merge(_Schemes, {"schemes": added}))
             self.schemes |= typed.schemes
