@@ -12,14 +12,14 @@ _TITLES = {
     "snr_db": "SNR (dB)",
     "num_paths": "Number of paths $L$",
     "case": "",
-    "overhead": "Training symbols",
+    "overhead": "Pilot overhead (symbols)",
     "speed": "Speed (m/s)",
     TIME: "Time (ms)",
 }
 
 
 def axis_title(x_axis: str) -> str:
-    """For a plot. A key with no title stands for itself."""
+    """The label of a plot's x axis. A key that has no label is shown by its name."""
     return _TITLES.get(x_axis, x_axis)
 
 
@@ -38,10 +38,11 @@ def check_axis(x_axis: str) -> None:
 
 
 def along(rows: Sequence[Row], x_axis: str) -> tuple[list[Row], str]:
-    """The rows as they are shown, and the column that is their axis.
+    """The rows arranged for `x_axis`, and the name of the column that holds their x values.
 
-    Against a key that the cases set, the cases join into curves, and `case` becomes whatever else
-    tells them apart. If that key is not a number in all of them, the cases themselves are the axis.
+    If `x_axis` is a key that the cases set, the cases are joined into curves. Each row's `case`
+    then names its panel, by the other settings in which the cases differ. If that key is not a
+    number in every case, the cases are set side by side instead.
     """
     cases = {row["case"] for row in rows}
     if x_axis not in ("auto", *_COLUMNS):
@@ -71,14 +72,14 @@ def value_of(row: Row, key: str) -> float | None:
 
 
 def _settings(row: Row) -> dict[str, str]:
-    """The keys that set a row's case apart. A merge and a tracking study put theirs in its name."""
+    """The keys that a row's case sets. A merge and a tracking study add some to the case's name."""
     words = f"{row.get('settings') or ''}, {row['case']}".split(", ")
     pairs = (word.split("=", 1) for word in words if "=" in word)
     return {key.rpartition(".")[2]: value for key, value in pairs}
 
 
 def _in_panels(rows: Sequence[Row], key: str) -> list[Row]:
-    """Names each row's panel after the settings in which rows at the same place differ."""
+    """Names each row's panel after the settings in which rows at the same x value differ."""
     at_place: dict[tuple, list[dict[str, str]]] = defaultdict(list)
     for row in rows:
         at_place[row["estimator"], row["snr_db"], row[key]].append(_settings(row))

@@ -12,7 +12,7 @@ from torchce.study.settings.schema import SystemConfig
 
 
 def chosen_cases(config: EvaluateConfig) -> dict[str, EvaluateConfig]:
-    """The config of each of `cases`, or the one config under an empty name."""
+    """The config of each case by its name. Without `cases`, there is one, whose name is empty."""
     return {
         name: reduce(lambda it, pair: _with(it, *pair), _changes(config, name).items(), config)
         for name in config.cases or [""]
@@ -34,7 +34,7 @@ def case_settings(config: EvaluateConfig, case: str) -> str:
 
 
 def full_key(name: str) -> str | None:
-    """The first key that a case may set and that ends in `name`. The system's come first."""
+    """The full name of the key that a case calls `name`. Keys of the system take precedence."""
     return next((key for key in _keys() if f".{key}".endswith(f".{name}")), None)
 
 

@@ -10,7 +10,7 @@ from torchce.study.scoring.colours import distinct_colours
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers; markers do so in grey.
+# Okabe and Ito's colours, which stay apart for colour-blind readers; markers help in greyscale.
 _STYLES = {
     "closed_loop": ("#0072B2", "o"),
     "paper": ("#0072B2", "o"),
@@ -36,7 +36,7 @@ LEGEND: dict[str, Any] = {"loc": "outside upper center", "frameon": False, "font
 
 def new_figure(width: float, height: float) -> "Figure":
     """An empty figure, in inches, that needs no display."""
-    from matplotlib.figure import Figure  # Slow, and no use to a worker.
+    from matplotlib.figure import Figure  # A slow import, which workers do not need.
 
     return Figure((width, height), layout="constrained")
 
@@ -59,7 +59,7 @@ def styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
 
 
 def literal(text: str) -> str:
-    """A user's text, kept from being typeset as mathematics."""
+    """Escapes a user's text, so that Matplotlib does not typeset it as mathematics."""
     return text.replace("$", r"\$")
 
 

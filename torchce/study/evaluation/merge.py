@@ -23,7 +23,7 @@ _AXES = ("estimators", "add", "snr_db", "num_paths", "cases", "metrics", "conten
 
 
 def run_merge(config: EvaluateConfig) -> list[Row]:
-    """Merges the folders of `merge` into `out`. A sweep's folder stands for its jobs."""
+    """Merges the folders of `merge` into `out`. A sweep's folder means all its jobs."""
     folders = []
     for name in listed("merge", config.merge):
         folder = check_folder(str(name), EVALUATION)
@@ -56,9 +56,9 @@ def _write_merged(
 
 
 def merged(folders: Sequence[Path]) -> tuple[list[Row], list[str]]:
-    """Every row and metric. Settings in which the folders differ go into each row's `case`."""
+    """The folders' rows and metrics. Settings that differ between folders are added to `case`."""
     records = [read_settings(folder) for folder in folders]
-    # A checkpoint's scheme repeats its name.
+    # A checkpoint's file is named again under `schemes`, where it is compared.
     ignored = (*FREE, *_AXES, "checkpoint")
     differing = {key for key in _differing(records) if key.partition(".")[0] not in ignored}
     rows: dict[Point, Row] = {}
@@ -108,7 +108,7 @@ def _differing(records: Sequence[Settings]) -> set[str]:
 
 
 def _loaded_differently(one: Settings, other: Settings, differing: set[str]) -> bool:
-    """Whether two runs had other links from a file, and no setting tells them apart."""
+    """Whether two runs with the same settings got different links from their channel file."""
     keys = differing | {key for key in one | other if key.startswith("cases.")}
     same_settings = all(one.get(key) == other.get(key) for key in keys)
     return same_settings and one.get(LINKS) != other.get(LINKS)

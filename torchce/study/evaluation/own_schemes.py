@@ -1,7 +1,8 @@
 """A user's scheme takes the place of a built-in one of the same name.
 
-Hydra would merge the two. So a scheme that `+` or an experiment defines, by saying what kind of
-scheme it is, inherits nothing. Any other key of a built-in name amends the built-in scheme.
+Left to itself, Hydra would merge the two. Here, an argument with `+` or an experiment defines a new
+scheme if it gives a `model._target_`, a `design`, `parts` or a `checkpoint`. Such a scheme inherits
+nothing. Any other key under a built-in name changes that setting of the built-in scheme.
 """
 
 import re
@@ -62,7 +63,7 @@ def with_own_schemes(config: DictConfig, arguments: Sequence[str]) -> DictConfig
 
 
 def _defines(name: str, keys: Sequence[str]) -> bool:
-    """Whether these keys of a scheme say what kind of scheme it is."""
+    """Whether these keys define a new scheme, and do not merely change the built-in one."""
     kinds = [] if name in _FIRST_LOOPS else ["design", "parts", "checkpoint"]
     wanted = tuple(f"{kind}." for kind in (*kinds, "model._target_"))
     return any(f"{key}.".startswith(wanted) for key in keys)

@@ -55,7 +55,7 @@ def chosen_schemes(config: EvaluateConfig) -> dict[str, EvaluatedScheme]:
 
 
 def chosen_system(config: EvaluateConfig) -> System:
-    """`system.*`. That of a `run` may be someone else's, and so may the code that it names."""
+    """The config's system. If it comes from a `run`, its impairments must be named in `trust`."""
     named = foreign_targets(asdict(config.system))
     trusted = set(listed("trust", config.trust, required=False))
     if config.run is not None and not named <= trusted:

@@ -20,11 +20,11 @@ _DASHED = {"linestyle": "--", "markerfacecolor": "white"}
 def plot_metric(
     rows: Sequence[Row], metric: str, x_axis: str, folder: Path, conditions: str
 ) -> list[str]:
-    """Writes the figure and returns its files' names: none, if the metric has no curve."""
-    views = shown_statistics(rows, metric)
-    if not views:
+    """Writes the plot and returns the names of its files. A metric with no curve gets none."""
+    statistics = shown_statistics(rows, metric)
+    if not statistics:
         return []
-    rows = [row for row in rows if any(row.get(q.columns(s)[0]) is not None for q, s in views)]
+    rows = [row for row in rows if any(row.get(q.columns(s)[0]) is not None for q, s in statistics)]
     estimators, cases = {row["estimator"] for row in rows}, {row["case"] for row in rows}
     # With one estimator, it is the cases that are being compared.
     by_case = len(estimators) == 1 and len(cases) > 1 and x_axis != "case"
@@ -44,7 +44,7 @@ def plot_metric(
             curve_styles[row[key]] |= _DASHED
 
     # A single panel has its mean and median side by side.
-    cells = [(view, title) for view in views for title in titles]
+    cells = [(each, title) for each in statistics for title in titles]
     columns = min(len(cells), 2) if len(titles) == 1 else min(len(titles), _MOST_COLUMNS)
     lines = math.ceil(len(cells) / columns)
     width = max(3.7 * columns, 7.4)
@@ -57,14 +57,14 @@ def plot_metric(
         first.setdefault(quantity.name, axes)
         place = _case_places(axes, rows) if x_axis == "case" else _places(axes, rows, x_axis)
         for (name, dashed), curve in panels[title].items():
-            style = _second(curve_styles[name]) if dashed else curve_styles[name]
+            style = _at_lower_snr(curve_styles[name]) if dashed else curve_styles[name]
             _draw(axes, [place[row[x_axis]] for row in curve], curve, quantity, statistic, style)
         _label(axes, quantity, statistic, title, x_axis)
 
     names = {row[key]: literal(row.get(label) or row[key]) for row in rows}
     entries = [(curve_styles[name], text) for name, text in names.items()]
     grey = {"color": "#4D4D4D", "marker": "o", "markersize": 4.5}
-    for snr, style in zip(paired, (_second(grey), grey), strict=False):
+    for snr, style in zip(paired, (_at_lower_snr(grey), grey), strict=False):
         entries.append((style, f"{snr:g} dB"))
     handles = [axes.plot([], [], **style)[0] for style, _ in entries]
     texts = [text for _, text in entries]
@@ -140,6 +140,6 @@ def _caption(rows: Sequence[Row], conditions: str, inches: float) -> list[str]:
     return textwrap.wrap(text, round(16 * inches), break_on_hyphens=False)
 
 
-def _second(style: dict[str, Any]) -> dict[str, Any]:
+def _at_lower_snr(style: dict[str, Any]) -> dict[str, Any]:
     """The style of a scheme's curve at the lower of two SNRs."""
     return style | _DASHED | {"color": lighter(style["color"])}

@@ -19,10 +19,8 @@ from typing import Any, NamedTuple
 
 from torchce.checks import check_integer, check_number
 from torchce.study.evaluation.axes import is_numeric_axis, value_of
-from torchce.study.scoring.quantities import QUANTITIES, STATISTICS
+from torchce.study.scoring.quantities import VALUE_COLUMNS
 from torchce.study.scoring.results import Row
-
-_COLUMNS = [each.columns(statistic)[0] for each in QUANTITIES for statistic in STATISTICS]
 
 
 class PublishedPoint(NamedTuple):
@@ -52,7 +50,7 @@ def published_points(published: Any) -> list[PublishedPoint]:
     common = dict(_mapping("published", published))
     cases = _mapping("published.cases", common.pop("cases", {}))
     points = list(_points("published", common, None))
-    inherited = {key: value for key, value in common.items() if key not in _COLUMNS}
+    inherited = {key: value for key, value in common.items() if key not in VALUE_COLUMNS}
     for case, own in cases.items():
         name = f"published.cases.{case}"
         points += _points(name, inherited | _mapping(name, own), str(case))
@@ -96,14 +94,14 @@ def _is_comparable(point: PublishedPoint, row: Row, x_axis: str) -> bool:
 
 
 def _points(name: str, keys: dict, case: str | None) -> Iterator[PublishedPoint]:
-    settings = {key: value for key, value in keys.items() if key not in ("source", *_COLUMNS)}
+    settings = {key: value for key, value in keys.items() if key not in ("source", *VALUE_COLUMNS)}
     for key in settings:
         if not is_numeric_axis(key):
             raise ValueError(
                 f"there is no key {name}.{key}; give source, a setting such as snr_db, num_paths "
-                f"or overhead, or curves under one of {', '.join(_COLUMNS)}"
+                f"or overhead, or curves under one of {', '.join(VALUE_COLUMNS)}"
             )
-    for column in (key for key in keys if key in _COLUMNS):
+    for column in (key for key in keys if key in VALUE_COLUMNS):
         if not keys.get("source"):
             raise ValueError(f"{name} needs a source, which says where its curves are from")
         for label, curve in _mapping(f"{name}.{column}", keys[column]).items():

@@ -1,4 +1,4 @@
-"""`config.yaml`: what a folder's results came from, so that only the same run carries on there."""
+"""`config.yaml`, the record of an evaluation's settings. Only the same run may resume from it."""
 
 import itertools
 import shutil
@@ -41,12 +41,12 @@ def describe(simulation: Simulation) -> dict[str, Any]:
 
 
 def holds_record(record: dict[str, Any], folder: Path) -> bool:
-    """Whether the folder's results came from `record`, however its file was read then."""
+    """Whether the folder holds the run of `record`, even if its links were loaded differently."""
     return (folder / RECORD).is_file() and not _changes(record, folder)
 
 
 def finished_rows(record: dict[str, Any], folder: Path) -> list[Row]:
-    """The rows that the same run left in the folder. Anything else there is refused."""
+    """The rows that this run has already written to the folder. Another run's folder is refused."""
     if not (folder / RECORD).is_file():
         check_empty(folder, EVALUATION)
         return []
@@ -58,7 +58,7 @@ def finished_rows(record: dict[str, Any], folder: Path) -> list[Row]:
 
 
 def check_same_command(origin: Origin, folder: Path) -> None:
-    """Refuses finished results that had an argument which this command leaves out."""
+    """Refuses finished results if their command had an argument that this one leaves out."""
     stored = read_record(folder)[1] or Origin()
     for key in origin.kept:
         if touches(stored.named, key):
@@ -105,14 +105,14 @@ def _another_config(folder: Path, change: str) -> FileExistsError:
 
 @contextmanager
 def new_folder(config: EvaluateConfig) -> Iterator[Path]:
-    """An empty folder to work in, for a study so short that it never carries on."""
+    """An empty folder to work in, for a study that cannot be resumed."""
     with claim(config.out, EVALUATION, config.overwrite) as folder:
         check_empty(folder, EVALUATION)
         yield folder
 
 
 def write_record(record: dict[str, Any], folder: Path, origin: Origin | None = None) -> None:
-    """Writes `config.yaml`, with the `origin` of a run that can be carried on."""
+    """Writes `config.yaml`, with the `origin` of a run that can be resumed."""
     record = (
         record | {"out": str(final(record["out"]))} | ({"origin": asdict(origin)} if origin else {})
     )
@@ -143,7 +143,7 @@ def read_config(folder: Path) -> EvaluateConfig:
 
 
 def stored_config(record: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
-    """The config that gave a record. The schemes that it did not use are today's."""
+    """The whole config of a stored record. Schemes that it did not use are taken from `now`."""
     config = _complete(record)
     del config["contents"]
     chosen = [
@@ -158,7 +158,7 @@ def _complete(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def _defaults_of(name: str, stored: dict[str, Any]) -> EvaluatedScheme:
-    """A built-in model has defaults for its arguments, unless its name stood for another scheme."""
+    """The defaults of a stored scheme. They include a built-in model's if the class is the same."""
     model = built_in_schemes().get(name, EvaluatedScheme()).model
     same = model.get("_target_") == stored.get("model", {}).get("_target_")
     return EvaluatedScheme(model=model if same else {})

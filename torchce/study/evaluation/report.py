@@ -66,7 +66,7 @@ def _cases(config: EvaluateConfig) -> Iterator[EvaluateConfig]:
 def report_study(
     config: EvaluateConfig, rows: Sequence[Row], printed: Sequence[Row], figure: "Figure"
 ) -> None:
-    """Writes the rows and the figure of a study that is no sweep, and prints some of the rows."""
+    """Writes the rows and the figure of `study=beams` or `complexity`, and prints `printed`."""
     with new_folder(config) as folder:
         write_record(asdict(config), folder)
         write_results(folder / RESULTS, rows)

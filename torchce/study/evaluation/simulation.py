@@ -1,4 +1,4 @@
-"""Runs any batch of any point of a sweep, with numbers that depend on nothing else that ran."""
+"""Runs one batch of one point of a sweep. Its numbers do not depend on what else has run."""
 
 import math
 import warnings
@@ -25,7 +25,7 @@ from torchce.study.settings.channels import Batch, Channels
 from torchce.study.settings.keys import as_argument
 from torchce.study.settings.schema import options_of
 from torchce.study.settings.schemes import build_scheme, examples_of
-from torchce.study.settings.seeds import generator_for, seed_for
+from torchce.study.settings.seeds import generator_for, seed_for, seed_global
 from torchce.study.settings.splits import SPLITS
 
 _TRIALS, _BATCH = 1000, 64
@@ -36,13 +36,13 @@ _FEWEST_LINKS = 6
 
 
 class Simulation:
-    """The channels and estimators of a config. Making one checks the config.
+    """The channels and estimators of a config. The constructor checks the config.
 
     Every estimator gets the same channels and the same seed for its noise, at every SNR.
 
     Attributes:
-        config: As given, except that a file is scored on its test links where it would be scored
-            on all, if a scheme is fitted to its training links.
+        config: As given, with one exception. If a scheme is fitted to a file's training links,
+            `channel.split=all` becomes `test`.
         cases: The config of each case.
         fitted: The names of the schemes that are fitted to the channels that are scored.
     """
@@ -83,6 +83,11 @@ class Simulation:
             for snr in plan.chosen_snrs(config)
         ]
 
+    @property
+    def has_dense_channels(self) -> bool:
+        """Whether any case reads channel matrices from a file, and so has no paths."""
+        return any(isinstance(each.stored, Tensor) for each in self.channels.values())
+
     def trials(self, point: Point) -> int:
         """The trials of a point: those of the sweep, or fewer if its scheme says so."""
         trials = self._sweep_trials(point.case)
@@ -93,7 +98,7 @@ class Simulation:
         return range(0, self.trials(point), self.batch_size(point.case))
 
     def dry_run(self, points: Sequence[Point]) -> None:
-        """Tries each scheme, case and count on one cell, so that a mistake shows at once."""
+        """Runs each curve on one link, or one cell of users, so that a mistake shows at once."""
         first_of_curve: dict[tuple, Point] = {}
         for point in points:
             first_of_curve.setdefault((point.estimator, point.case, point.num_paths), point)
@@ -114,7 +119,7 @@ class Simulation:
         channel = channel[: self.trials(point) - start].to(self.device)
         noise = generator_for(config.seed, "evaluation noise", count, start, device=self.device)
         # A module of the user's own may draw from the global generator.
-        torch.manual_seed(seed_for(config.seed, "evaluation parts", count, start))
+        seed_global(seed_for(config.seed, "evaluation parts", count, start), self.device)
         plain = config.channel.file is None and config.channel.model == "paths"
         _, scores = self.scorers[point.case].score(
             self.scheme(point), channel, point.snr_db, noise, count if plain else None
@@ -122,7 +127,10 @@ class Simulation:
         return {name: values.to("cpu", torch.float64) for name, values in scores.items()}
 
     def row(self, point: Point, scores: Scores, links: int | None = None) -> dict[str, Any]:
-        """The results of a point, from the scores of all its trials, which repeat `links` links."""
+        """A point's row of results, from the scores of its trials.
+
+        `links` is the number of distinct links that the trials repeat; by default, the file's.
+        """
         trials, links = self.trials(point), self._links(point.case) if links is None else links
         notes = []
         if trials < self._sweep_trials(point.case):
@@ -136,19 +144,19 @@ class Simulation:
         return row | ({"settings": settings} if settings else {})
 
     def scheme(self, point: Point) -> Scheme:
-        """What runs at a point."""
+        """The scheme of a point."""
         config = self.schemes[point.estimator]
         estimator = self.estimators[point.estimator, point.case]
         return Scheme(estimator, config.known_count, config.score, config.label)
 
     def split(self, case: str) -> str:
-        """The links that a case scores. All is cut to the test links if any scheme was fitted."""
+        """The split that a case scores. `all` becomes `test` if a scheme was fitted to it."""
         channel = self.cases[case].channel
         held_out = self.fitted and channel.file is not None and channel.split == "all"
         return "test" if held_out else channel.split
 
     def batch_size(self, case: str) -> int:
-        """`batch_size`, or by default whole cells that fit the memory."""
+        """`batch_size`, or by default a multiple of the users. Dense channels get fewer."""
         stored, users = self.channels[case].stored, self.systems[case].users
         size = _DENSE_ENTRIES // stored[0].numel() if isinstance(stored, Tensor) else _BATCH
         return self.config.batch_size or max(min(size, _BATCH) // users, 1) * users
@@ -220,7 +228,7 @@ class Simulation:
                     f"batch_size={config.batch_size} must be a multiple of "
                     f"system.users={system.users}, so that no cell is cut in two"
                 )
-        dense = any(isinstance(each.stored, Tensor) for each in self.channels.values())
+        dense = self.has_dense_channels
         impaired = any(getattr(it, k) != v for it in sources for k, v in options_of(impair).items())
         if dense and "parameters" in self.metrics:
             raise ValueError("metrics=parameters needs paths, which dense channels do not have")
@@ -228,7 +236,7 @@ class Simulation:
             if scheme.score == "bound" and (dense or impaired):
                 raise ValueError(f"{name}: the bound needs paths between arrays with no impairment")
             if scheme.known_count and dense:
-                raise ValueError(f"{name}: a dense channel has no count of paths to tell it")
+                raise ValueError(f"{name}: a dense channel has no known number of paths")
             if scheme.score == "perfect" and not set(BEAM_METRICS) & set(self.metrics):
                 raise ValueError(
                     f"{name} has no error to score; add metrics={' or '.join(BEAM_METRICS)}"

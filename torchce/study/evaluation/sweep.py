@@ -100,7 +100,7 @@ def _run_points(simulation: Simulation, points: list[Point]) -> Iterator[Row]:
             scores: Scores = {}
             for start in simulation.batches(point):
                 for key, values in (batch := next(results)).items():
-                    # One block a score: many small ones would fragment the heap as trials grow.
+                    # One tensor for each score, since many small ones would fragment the heap.
                     if key not in scores:
                         scores[key] = values.new_full((simulation.trials(point),), torch.nan)
                     scores[key][start : start + len(values)] = values

@@ -1,4 +1,4 @@
-"""Curves for TensorBoard: as pictures, and as scalars with a run for each, so that they overlay."""
+"""An evaluation's curves for TensorBoard, as images and as scalars with a run for each curve."""
 
 import math
 import re
@@ -9,7 +9,7 @@ from pathlib import Path
 
 from torchce.study.evaluation.axes import axis_title
 from torchce.study.evaluation.figures import styles
-from torchce.study.scoring.quantities import QUANTITIES, STATISTICS, shown_statistics
+from torchce.study.scoring.quantities import VALUE_COLUMNS, shown_statistics
 from torchce.study.scoring.results import Row
 
 _GROUPS = {"median": "1_median", "mean": "2_mean"}
@@ -17,7 +17,7 @@ _GROUPS = {"median": "1_median", "mean": "2_mean"}
 
 def write_curves(rows: Sequence[Row], x_axis: str, folder: Path) -> None:
     """Replaces the curves in `folder`. The step is the value on the axis."""
-    from torchce.study.runs.events import EventFile  # Slow, and no use to a worker.
+    from torchce.study.runs.events import EventFile  # A slow import, which workers skip.
 
     rows = _along(rows, x_axis)
     # Steps are integers.
@@ -28,8 +28,7 @@ def write_curves(rows: Sequence[Row], x_axis: str, folder: Path) -> None:
     section = f"against_{x_axis}" if scale == 1 else f"against_{x_axis}_times_{scale}"
     runs = defaultdict(list)
     for row in rows:
-        runs[row["estimator"], row["case"], _held(row, x_axis)].append(row)
-    columns = [each.columns(statistic)[0] for each in QUANTITIES for statistic in STATISTICS]
+        runs[row["estimator"], row["case"], _fixed_settings(row, x_axis)].append(row)
 
     shutil.rmtree(folder, ignore_errors=True)
     for number, (parts, curve) in enumerate(runs.items()):
@@ -37,13 +36,13 @@ def write_curves(rows: Sequence[Row], x_axis: str, folder: Path) -> None:
         run = folder / name if not (folder / name).exists() else folder / f"{name},{number}"
         events = EventFile(run)
         for row in curve:
-            for column in (*columns, "paths_found", "count_exact"):
+            for column in (*VALUE_COLUMNS, "paths_found", "count_exact"):
                 if row.get(column) is not None:
                     events.scalar(f"{section}/{column}", row[column], round(row[x_axis] * scale))
 
 
 def write_cards(rows: Sequence[Row], metrics: Sequence[str], x_axis: str, folder: Path) -> None:
-    """Adds the run `plots`, with a picture for each statistic and panel. They come first."""
+    """Adds the run `plots`, with an image for each statistic and panel. TensorBoard opens them."""
     from torchce.study.runs.events import EventFile
     from torchce.study.scoring.cards import card
 
@@ -54,7 +53,9 @@ def write_cards(rows: Sequence[Row], metrics: Sequence[str], x_axis: str, folder
         panels: dict[str, dict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
         for row in rows:
             if row.get(column) is not None:
-                tag = ",".join(filter(None, (quantity.name, row["case"], _held(row, x_axis))))
+                tag = ",".join(
+                    filter(None, (quantity.name, row["case"], _fixed_settings(row, x_axis)))
+                )
                 panels[tag][row["estimator"]].append(row)
         for tag, panel in panels.items():
             curves = [
@@ -65,8 +66,8 @@ def write_cards(rows: Sequence[Row], metrics: Sequence[str], x_axis: str, folder
             events.figure(f"{_GROUPS[statistic]}/{tag}", picture, 0)
 
 
-def _held(row: Row, x_axis: str) -> str:
-    """What stays the same along a row's curve."""
+def _fixed_settings(row: Row, x_axis: str) -> str:
+    """The settings that are constant along a row's curve."""
     keys = (key for key in ("num_paths", "snr_db") if key != x_axis and row[key] is not None)
     return ",".join(f"{key}={row[key]:g}" for key in keys)
 

@@ -20,7 +20,7 @@ from torchce.study.evaluation.simulation import Simulation
 from torchce.study.scoring.results import RESULTS, Row, write_results
 from torchce.study.scoring.scores import Scores
 from torchce.study.settings.channels import Batch
-from torchce.study.settings.seeds import generator_for, seed_for
+from torchce.study.settings.seeds import generator_for, seed_for, seed_global
 
 
 def run_tracking(config: EvaluateConfig) -> list[Row]:
@@ -41,7 +41,7 @@ def run_tracking(config: EvaluateConfig) -> list[Row]:
             for frame, parts in enumerate(zip(*batches, strict=True)):
                 scores = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
                 time = f"{TIME}={1e3 * frame * config.tracking.frame_time:g}"
-                row = simulation.row(point, scores, _runs(simulation, point.case))
+                row = simulation.row(point, scores, _sequences(simulation, point.case))
                 rows.append(row | {"case": ", ".join(filter(None, [point.case, time]))})
         write_record(describe(simulation), folder)
         write_results(folder / RESULTS, rows)
@@ -60,7 +60,7 @@ def _track(simulation: Simulation, point: Point, start: int) -> Iterator[Scores]
         channel = channel[: simulation.trials(point) - start].to(device)
         noise = generator_for(seed, "tracking noise", start, frame, device=device)
         # A module of the user's own may draw from the global generator.
-        torch.manual_seed(seed_for(seed, "tracking parts", start, frame))
+        seed_global(seed_for(seed, "tracking parts", start, frame), device)
         memory = {"previous": estimate} if remembers else {}
         estimate, scores = simulation.scorers[point.case].score(
             scheme, channel, point.snr_db, noise, None, **memory
@@ -69,11 +69,11 @@ def _track(simulation: Simulation, point: Point, start: int) -> Iterator[Scores]
 
 
 def _frames(simulation: Simulation, point: Point, start: int) -> Iterator[Batch]:
-    """Random trajectories, or runs of a file's consecutive links, which come round again."""
+    """Random trajectories, or sequences of a file's consecutive links, repeated as needed."""
     config, channels = simulation.cases[point.case], simulation.channels[point.case]
     size, length = simulation.batch_size(point.case), config.tracking.frames
     if channels.stored is not None:
-        first = torch.arange(start, start + size, device="cpu") % _runs(simulation, point.case)
+        first = torch.arange(start, start + size, device="cpu") % _sequences(simulation, point.case)
         frames = [channels.stored[first * length + frame] for frame in range(length)]
     else:
         frames = [
@@ -93,8 +93,8 @@ def _frames(simulation: Simulation, point: Point, start: int) -> Iterator[Batch]
         yield channels.impaired(frame, generator_for(config.seed, "tracking arrays", start))
 
 
-def _runs(simulation: Simulation, case: str) -> int:
-    """How many runs of frames a file holds; 0 for random trajectories."""
+def _sequences(simulation: Simulation, case: str) -> int:
+    """How many sequences of frames a file holds; 0 for random trajectories."""
     stored = simulation.channels[case].stored
     return 0 if stored is None else len(stored) // simulation.config.tracking.frames
 

@@ -52,7 +52,7 @@ def with_run(config: DictConfig, arguments: Sequence[str]) -> DictConfig:
 
 
 def _read(folder: Path) -> dict[str, Any]:
-    """The keys of an evaluation that a run decides."""
+    """The settings that an evaluation takes from a training run."""
     file = folder / RECORD
     if not file.is_file():
         raise FileNotFoundError(
@@ -97,7 +97,7 @@ def _evaluation_of(run: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def _defaults() -> dict[str, Any]:
-    """What the command has with no arguments."""
+    """The config of the command with no arguments."""
     text = (config_folder() / "evaluate" / "config.yaml").read_text(encoding="utf-8")
     return json.loads(json.dumps(asdict(EvaluateConfig()))) | yaml.safe_load(text)
 

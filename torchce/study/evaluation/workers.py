@@ -17,7 +17,6 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.plan import Point
@@ -25,23 +24,23 @@ from torchce.study.evaluation.simulation import Simulation
 from torchce.study.scoring.scores import Scores
 
 _MOST_WORKERS = 8
-# Starting a process takes about as long as so many batches.
-_BATCHES_A_WORKER = 8
+# Starting a process takes about as long as this many batches.
+_BATCHES_PER_WORKER = 8
 _simulation: Simulation
 
 
 def count_workers(simulation: Simulation, batches: int) -> int:
-    """`workers`, or by default as many as the cores and the work repay."""
+    """`workers`, or by default one for each core, as long as each gets enough batches."""
     config = simulation.config
     if multiprocessing.parent_process() is not None:
         return 1  # A launcher's worker, which already has its share of the machine.
     if config.workers is not None:
         return min(config.workers, batches)
-    dense = any(isinstance(each.stored, Tensor) for each in simulation.channels.values())
-    if simulation.device.type != "cpu" or dense or "cost" in simulation.metrics:
+    is_timed = "cost" in simulation.metrics
+    if simulation.device.type != "cpu" or simulation.has_dense_channels or is_timed:
         return 1
     cores = torch.get_num_threads() // config.threads
-    return max(min(cores, batches // _BATCHES_A_WORKER, _MOST_WORKERS), 1)
+    return max(min(cores, batches // _BATCHES_PER_WORKER, _MOST_WORKERS), 1)
 
 
 def run_batches(

@@ -30,7 +30,7 @@ class Tasks(NamedTuple):
 
 
 def find_tasks() -> Tasks | None:
-    """`None` for a command that a shell started, be it inside a Slurm job."""
+    """The tasks of `srun` or `torchrun`; `None` if a shell started the command, even in a job."""
     env = os.environ
     # `torchrun` comes first, because it is often started by `srun`.
     if {"RANK", "LOCAL_RANK", "WORLD_SIZE"} <= env.keys():
@@ -73,7 +73,7 @@ def note_local_start() -> None:
 
 
 def batch_job() -> str | None:
-    """A name for the Slurm job, which a requeue keeps. `None` where a person types the commands."""
+    """An id of the Slurm job, which a requeue keeps; `None` in an interactive shell."""
     env = os.environ
     if "SLURM_JOB_ID" not in env or _in_shell() or (sys.stdin is not None and sys.stdin.isatty()):
         return None
@@ -90,7 +90,7 @@ def sweep_folder() -> str | None:
 
 
 def _in_step() -> bool:
-    """Whether the tasks were launched. A job's script sees those that the job has room for."""
+    """Whether `srun` launched this process. A batch script has the variables of tasks too."""
     env = os.environ
     if (step := env.get("SLURM_STEP_ID")) is not None:
         return step.isdecimal() and int(step) <= _LAST_STEP and not _in_script()
@@ -100,7 +100,10 @@ def _in_step() -> bool:
 
 
 def _in_script() -> bool:
-    """A script that was submitted from a step inherits its variables. Its task's parent knows."""
+    """Whether this is a batch script, judged by the name of its task's parent process.
+
+    The variables cannot tell, since a script that is submitted from a step inherits the step's.
+    """
     try:
         status = Path("/proc", os.environ["SLURM_TASK_PID"], "status").read_text()
         parent = status.partition("\nPPid:")[2].split()[0]

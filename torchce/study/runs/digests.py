@@ -1,4 +1,4 @@
-"""Digests of what a run has read, by which it notices that this has changed."""
+"""Hashes of a run's inputs, with which a resumed run detects that they have changed."""
 
 import hashlib
 from collections.abc import Iterable
@@ -12,13 +12,13 @@ from torchce.channel.paths import Paths
 
 
 def file_digest(file: str) -> str:
-    """Of a file's bytes."""
+    """The SHA-256 of a file's bytes."""
     with Path(file).expanduser().open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 def links_digest(sources: Iterable[Paths | Tensor | None]) -> str:
-    """Of the links as they were loaded. A field of `Paths` that is absent adds nothing."""
+    """The SHA-256 of the links as they were loaded. Absent fields of `Paths` do not enter it."""
     digest = hashlib.sha256()
     for links in sources:
         tensors: list[Any] = [links]

@@ -1,6 +1,8 @@
 """TensorBoard's event files, written by the caller's own thread.
 
-`SummaryWriter` writes from another, where a full disk ends in a traceback that names no file.
+PyTorch's `SummaryWriter` does not serve, for two reasons. It writes from a background thread, so a
+kill loses what is still queued, and a full disk ends in a traceback that names no file. And it
+names its files by the clock, whereas a resumed run must write one that TensorBoard reads first.
 """
 
 import io
@@ -21,7 +23,7 @@ class EventFile:
     """A new file in a run's `folder`. TensorBoard reads a run's files in the order of their names.
 
     Args:
-        folder: The run's.
+        folder: The folder of the TensorBoard run.
         name: The end of the file's name; the time by default.
     """
 
@@ -36,11 +38,11 @@ class EventFile:
         self._write(step=step, session_log=SessionLog(status=SessionLog.START))
 
     def scalar(self, tag: str, value: Any, step: int) -> None:
-        """A point of a curve."""
+        """Writes one point of a curve."""
         self.summary(Summary(value=[Summary.Value(tag=tag, simple_value=float(value))]), step)
 
     def figure(self, tag: str, figure: "Figure", step: int) -> None:
-        """A figure as an image."""
+        """Writes a figure as an image."""
         png = io.BytesIO()
         figure.savefig(png, format="png")
         width, height = figure.canvas.get_width_height()
@@ -48,7 +50,7 @@ class EventFile:
         self.summary(Summary(value=[Summary.Value(tag=tag, image=image)]), step)
 
     def summary(self, summary: Any, step: int = 0) -> None:
-        """Any `Summary`."""
+        """Writes any `Summary`."""
         self._write(step=step, summary=summary)
 
     def _write(self, **content: Any) -> None:

@@ -1,7 +1,7 @@
-"""A command's `out`: what it may replace there, when, and what it must leave.
+"""The rules by which a command may write into its folder `out`.
 
-Earlier results go only when their replacement is complete. Until then the new run works in
-`out/.replacement/`, where it can be stopped and carried on like any other.
+Earlier results are removed only when their replacement is complete. Until then the new run works
+in `out/.replacement/`, where it can be stopped and resumed like any other.
 """
 
 import re
@@ -16,7 +16,8 @@ from torchce.study.runs.lock import locked
 
 RECORD = "config.yaml"
 REPLACEMENT = ".replacement"
-# A complete replacement's names: while the earlier results go, and while its files move into place.
+# A complete replacement is renamed twice. It has the first name while the earlier results are being
+# removed, and the second while its files move into place.
 _READY, _COMPLETE = ".replacement.ready", ".replacement.complete"
 
 
@@ -25,11 +26,11 @@ class Kind:
     """What a command writes.
 
     Attributes:
-        name: The command's.
-        described: Its folder in a message.
-        key: A key that only its config has.
-        progress: The file that it carries on from.
-        files: The names of all that it writes.
+        name: The command's name.
+        described: What an error message calls its folder.
+        key: A key that only this command's config has.
+        progress: The file from which it resumes.
+        files: The names of all files and folders that it writes.
     """
 
     name: str
@@ -73,22 +74,23 @@ def claim(
     holds_this_run: Callable[[Path], bool] = lambda folder: False,
     outputs: Callable[[Path], list[Path]] | None = None,
 ) -> Iterator[Path]:
-    """Locks `out`, and gives the folder to work in. If that is a replacement, it moves in after.
+    """Locks `out`, and yields the folder to work in: `out` itself, or a replacement inside it.
 
-    The folder is free of outputs, or else it is for the caller to carry on there or to refuse it.
+    A replacement moves into `out` when the block ends without an error. If the yielded folder
+    already holds outputs, the caller must either resume from them or refuse the folder.
 
     Args:
         out: The folder that the user named.
-        kind: The command's.
+        kind: What the command writes.
         overwrite: Whether earlier results may be replaced.
-        holds_this_run: Whether a folder holds the same run, as far as that got.
+        holds_this_run: Tells whether a folder holds this same run, finished or not.
         outputs: What the run replaces in a folder; `kind.outputs` by default.
     """
     folder, outputs = check_folder(out, kind), outputs or kind.outputs
     replacement = folder / REPLACEMENT
-    # A job has had its `overwrite` once already: before its requeue, or from its sweep.
+    # `overwrite` was applied before a job was requeued, or by the sweep that it belongs to.
     afresh = overwrite and not requeued() and sweep_folder() is None
-    with _made(folder), locked(folder):
+    with _created(folder), locked(folder):
         if (replacement / "table.md").exists() and not (folder / kind.progress).exists():
             replacement.rename(folder / _READY)  # It is the only whole run here.
         _swap(folder, outputs)
@@ -116,12 +118,12 @@ def claim(
 
 
 def latest_first(folder: Path) -> list[Path]:
-    """Where in `out` a run may stand."""
+    """The folders within `out` that may hold a run, the most recent first."""
     return [folder / REPLACEMENT, folder / _READY, folder / _COMPLETE, folder]
 
 
 def check_folder(out: str | Path, kind: Kind) -> Path:
-    """Refuses a folder that is not this command's, since both commands write files of one name."""
+    """Refuses the folder of the other command, since the two write files of the same names."""
     folder = Path(out).expanduser()
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file; out must name a folder")
@@ -148,7 +150,7 @@ def final(path: str | Path) -> Path:
 
 
 def how_to_carry_on(out: str | Path, overwrite: bool, *keys: str) -> str:
-    """What to change in a stopped command. A sweep's job is carried on by repeating the sweep."""
+    """Advice on how to resume a stopped command. A sweep's job resumes with its whole sweep."""
     arguments = " ".join([f"out={final(sweep_folder() or out)}", *keys])
     return f"carry on with {arguments}" + (" and without overwrite" if overwrite else "")
 
@@ -165,8 +167,8 @@ def _describe(folder: Path) -> str | None:
 
 
 @contextmanager
-def _made(folder: Path) -> Iterator[None]:
-    """Makes the folder, and takes back what it made if nothing was written there."""
+def _created(folder: Path) -> Iterator[None]:
+    """Creates the folder, and removes it again at the end if nothing was written there."""
     missing = [each for each in (folder, *folder.parents) if not each.exists()]
     folder.mkdir(parents=True, exist_ok=True)
     try:
@@ -178,7 +180,7 @@ def _made(folder: Path) -> Iterator[None]:
 
 
 def _swap(folder: Path, outputs: Callable[[Path], list[Path]]) -> None:
-    """Puts a complete replacement in place. If this is cut short, the next command ends it."""
+    """Puts a complete replacement in place. If interrupted, the next command finishes it."""
     ready, complete = folder / _READY, folder / _COMPLETE
     if ready.is_dir():
         for path in outputs(folder):

@@ -32,14 +32,14 @@ _SWEEP_RECORD = "multirun.yaml"
 # Holds a job's place in its sweep, which tells it from any other run below the sweep's folder.
 _MARK = ".job"
 # Arguments in which a sweep may differ from the one that it carries on.
-_FREE = ("out", "overwrite", "resume", "launcher", "workers", "x_axis")
+_FREE = ("out", "overwrite", "resume", "launcher", "workers", "x_axis", "intervals", "published")
 
-# What a sweep holds until its command ends. The callback cannot, being pickled for each job.
+# Holds a sweep's lock until its command ends. The callback cannot, as it is pickled for each job.
 HELD = ExitStack()
 
 
 class ClaimSweep(Callback):
-    """Has a sweep claim its folder as a whole: it replaces another once all its jobs are done."""
+    """Claims a sweep's whole folder, so that it replaces an earlier one only when it is done."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         """Points the jobs to the folder to work in."""
@@ -102,7 +102,7 @@ def _holds_sweep(config: DictConfig, folder: Path) -> bool:
 
 
 def _pin_folder(config: DictConfig, folder: Path) -> None:
-    """Each job composes its config anew, from the arguments that it finds in this one."""
+    """Adds the folder to the arguments too, because each job composes its config from them."""
     with read_write(config.hydra):
         config.hydra.sweep.dir = str(folder)
         quoted = QuotedString(str(folder), Quote.single).with_quotes()
@@ -119,7 +119,7 @@ def _pin_logs(config: DictConfig, out: Path) -> Path:
 
 @contextmanager
 def _announcing_jobs(logs: Path) -> Iterator[None]:
-    """Hydra keeps the ids to itself, but submitit names a folder after each as it submits it."""
+    """Prints each job's id. Hydra does not report them, but submitit makes a folder for each."""
     if logs.name != "%j":
         print(f"The jobs' logs are in {logs}", flush=True)
         yield

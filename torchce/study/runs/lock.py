@@ -1,6 +1,10 @@
 """One command at a time in a folder.
 
-The lock is the operating system's, so it ends with its process, however that ends.
+The lock is the operating system's, so it is released when its process ends, even by a kill.
+
+`filelock` takes the same lock, but does not do the rest. It leaves its file behind, so a command
+that fails could not remove the empty folder that it made. It does not say which process holds the
+lock. And on a file system without locks it uses a marker file, which a killed job leaves behind.
 """
 
 import os

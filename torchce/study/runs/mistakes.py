@@ -1,4 +1,4 @@
-"""A user's mistake in a few words."""
+"""Errors and warnings as short messages, without tracebacks."""
 
 import dataclasses
 import difflib
@@ -54,7 +54,8 @@ def short_errors() -> Iterator[None]:
 def short_warnings() -> Iterator[None]:
     """Prints each warning once, and without its source line, unless `TORCHCE_TRACEBACK=1`.
 
-    Python's own rule of once for each place starts afresh whenever a library changes a filter.
+    Python's own filter would not do, because it forgets what it has shown whenever a library
+    changes a filter.
     """
     shown: set[str] = set()
 
@@ -71,7 +72,7 @@ def short_warnings() -> Iterator[None]:
 
 
 def _explain(error: Exception) -> str | None:
-    """`None` for a fault in code, which needs its traceback."""
+    """The message for a user's mistake, or `None` for a bug, which needs its traceback."""
     if isinstance(error, MemoryError | torch.OutOfMemoryError) or "allocate memory" in str(error):
         first_line = str(error).strip().partition("\n")[0]
         return (

@@ -1,7 +1,7 @@
-"""A run carries on with the settings that it stored, whatever its experiment says today.
+"""A run resumes with the settings that it stored, even if its experiment has changed since.
 
-Only values that the user did not choose are taken from it. Any other difference stays in the
-config, and the command refuses the folder as that of another run.
+A stored value is used only for a key that the command line does not set. If the config still
+differs from the stored one after that, the command refuses the folder as that of another run.
 """
 
 import copy
@@ -64,13 +64,13 @@ def stored_runs(out: str, complete: Callable[[dict], dict]) -> Iterator[StoredRu
 def keys_to_keep(
     run: StoredRun, config: dict[str, Any], origin: Origin, free: Sequence[str]
 ) -> list[Key]:
-    """The keys in which `config` takes the run's values; none if it asks for another run.
+    """The keys for which the stored values replace today's; none if `config` is another run.
 
     Args:
         run: What the folder holds.
         config: What today's files and arguments give.
         origin: The command line of `config`.
-        free: The keys, or groups of them, that a run may change as it carries on.
+        free: The keys, or groups of them, that a run may change when it resumes.
     """
     keys = run.differences(config)
     if not keys or (run.origin is not None and run.origin.experiment != origin.experiment):

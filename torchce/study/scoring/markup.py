@@ -1,4 +1,4 @@
-"""Tables in Markdown and in LaTeX, in both of which any text stays text."""
+"""Tables in Markdown and in LaTeX, with all special characters escaped."""
 
 import re
 import unicodedata
@@ -75,7 +75,7 @@ def as_markdown(tables: Sequence[Table]) -> str:
 
 
 def as_latex(tables: Sequence[Table]) -> str:
-    """Floats to `\\input`, with each interval beneath its number."""
+    """LaTeX floats for `\\input`, with each interval beneath its number."""
     lines = [r"% Needs \usepackage{booktabs}."]
     for table in tables:
         body = []

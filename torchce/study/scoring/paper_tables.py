@@ -1,4 +1,4 @@
-"""`table.md` and `table.tex`: for each statistic, the schemes against the swept key."""
+"""`table.md` and `table.tex`: a table for each statistic, with a row for each scheme."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ _AGAINST = {
     "case": "the case",
     "num_paths": "the number of paths",
     "snr_db": "the SNR (dB)",
-    "overhead": "the overhead",
+    "overhead": "the pilot overhead",
     "speed": "the speed (m/s)",
     "time_ms": "the time (ms)",
 }
@@ -77,7 +77,7 @@ def _table(
         f"{quantity.heading(statistic)} against {_AGAINST.get(swept, swept)}.",
         *(f"{title}: {value}." for title, value in fixed.items() if value),
         f"Trials per point: {max(row['trials'] for row in rows):,}.",
-        "The overhead is in training symbols.",
+        "The pilot overhead is in OFDM symbols.",
         conditions,
     ]
     if intervals:

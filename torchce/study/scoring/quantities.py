@@ -69,6 +69,7 @@ QUANTITIES = (
     Quantity("delay_error", "parameters", "delay error (ns)", "ns"),
 )
 STATISTICS = {"mean": mean_interval, "median": median_interval}
+VALUE_COLUMNS = [each.columns(statistic)[0] for each in QUANTITIES for statistic in STATISTICS]
 
 
 def shown_statistics(rows: Sequence[Row], *metrics: str) -> list[tuple[Quantity, str]]:

@@ -1,4 +1,4 @@
-"""`results.csv`: one row a point, which reads back exactly."""
+"""`results.csv`: a row for each point, with numbers that read back exactly."""
 
 import csv
 import io

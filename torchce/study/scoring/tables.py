@@ -20,7 +20,7 @@ _PLAIN = {
 
 
 def results_table(rows: Sequence[Row], metrics: Sequence[str]) -> str:
-    """The main columns of each metric, and what sets any estimator apart."""
+    """The main columns of each metric, followed by the notes on the schemes."""
     shown = []
     for row in rows:
         line = {key: row[key] for key in ("estimator", "case", "num_paths", "snr_db", "trials")}
