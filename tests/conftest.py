@@ -10,6 +10,36 @@ import torchce
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+QUICK = "not long and not slow"
+MOST_WORKERS = 8
+
+
+def names_tests(config):
+    """Whether the command line picks tests by their files or names."""
+    files = (argument.partition("::")[0] for argument in config.args)
+    return bool(config.option.keyword) or any(file.endswith(".py") for file in files)
+
+
+def pytest_configure(config):
+    if not config.option.markexpr and not names_tests(config):
+        config.option.markexpr = QUICK
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if config.option.markexpr == QUICK:
+        terminalreporter.line('These were the quick tests; pytest -m "long or slow" runs the rest.')
+
+
+def pytest_xdist_auto_num_workers(config):
+    """A worker for each core. A few named tests are done before workers would have started."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return 0 if names_tests(config) or cores == 1 else min(cores, MOST_WORKERS)
+
+
+def pytest_xdist_setupnodes():
+    """The workers inherit this, as do the processes that their tests start."""
+    os.environ |= {f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENBLAS")}
+
 
 @pytest.fixture
 def rng():

@@ -97,6 +97,7 @@ def recovers(name, seed):
     return True
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", SCHEMES)
 def test_a_scheme_recovers_a_noiseless_path_or_refuses_with_the_cause(name):
     assert sum(recovers(name, seed) for seed in range(30)) >= 8

@@ -75,6 +75,7 @@ def test_with_a_known_count_the_work_is_the_same_for_any_batch(small, receiver, 
     assert many[1] <= 30
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("receiver", ["esprit", "full_aperture"])
 def test_with_counting_the_work_is_at_most_one_pass_for_each_count(small, receiver, monkeypatch):
     estimator = ClosedLoopEstimator(small, Design(receiver=receiver))
@@ -84,6 +85,7 @@ def test_with_counting_the_work_is_at_most_one_pass_for_each_count(small, receiv
     assert waits <= sum(each[1] for each in passes)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scheme", [NOMP, AdaptiveEstimator])
 @pytest.mark.parametrize("num_paths", [None, 3])
 def test_with_the_joint_receiver_more_links_of_a_kind_add_no_work(

@@ -77,6 +77,7 @@ def test_a_count_network_learns_from_the_channels_error(run):
     assert after < before - 1
 
 
+@pytest.mark.slow
 def test_tracking_beats_a_fresh_estimate_of_many_paths(run):
     (tracked,), (afresh,), _ = run("track_moving_links", users=4, frames=4)
     assert tracked < afresh - 3

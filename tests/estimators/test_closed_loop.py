@@ -47,6 +47,7 @@ def test_ray_traced_uav_links_are_estimated_below_minus_34_db(rng, reference_dat
     assert decibels(errors(ClosedLoopEstimator(System()), paths, 0, rng).median()) < -34
 
 
+@pytest.mark.long
 def test_the_full_aperture_estimates_office_links_below_minus_22_db(rng, reference_data):
     file = reference_data("office-60ghz/Info_selected.txt")
     paths = load_paths(file, System(), bs_orientation="strongest", ud_orientation="strongest")

@@ -137,6 +137,7 @@ def test_gradients_are_finite_on_coincident_paths_and_empty_links(kind, snr_db, 
         assert gradient.isfinite().all() and gradient.any()
 
 
+@pytest.mark.long
 @both
 def test_the_public_cdl_d_links_are_estimated(kind, reference_data):
     paths = torchce.load_paths(reference_data("3gpp/cdl_d.npz"), System())[:2]

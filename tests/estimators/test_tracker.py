@@ -129,6 +129,7 @@ def test_a_wrong_previous_is_named(paths):
         Tracker(MEDIUM)(paths, 0.0, previous=paths.gain)
 
 
+@pytest.mark.long
 def test_ray_traced_drives_are_followed_on_twelve_symbols(reference_data, rng):
     system = System()
     drives = [torchce.load_paths(reference_data(f"drives/array{n}.npz"), system) for n in (0, 1, 3)]

@@ -36,6 +36,7 @@ for each in (estimate, unfolded):
 """
 
 
+@pytest.mark.long
 def test_large_systems_are_solved_after_the_threads_are_set():
     # In a process of its own, since the setting cannot be undone and a hang cannot be caught.
     subprocess.run([sys.executable, "-c", MANY_PATHS], check=True, timeout=120)

@@ -42,6 +42,7 @@ def miss(found, truth):
     return gaps.abs().amax(-1).amin(0).max()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [f"L{n}_snr{snr}" for n in (3, 5) for snr in (-10, 0, 10)])
 def test_the_estimates_are_those_of_the_papers_authors(reference_data, name):
     vectors = np.load(reference_data(f"esprit-vectors/{name}.npz"))

@@ -14,7 +14,7 @@ from torchce.study.runs.digests import links_digest
 from torchce.study.settings import channels
 from torchce.study.settings.keys import changed_keys, flatten, with_defaults
 
-pytestmark = pytest.mark.usefixtures("empty_folder_and_no_plots")
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("empty_folder_and_no_plots")]
 
 
 def experiment(text, name="mine"):

@@ -18,6 +18,7 @@ pytestmark = pytest.mark.usefixtures("empty_folder_and_no_plots")
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX")
 
 
+@pytest.mark.long
 def test_overwrite_reaches_only_a_commands_own_results():
     training("out=trained")
     evaluating("out=scored")
@@ -46,6 +47,7 @@ def test_a_mistake_in_a_later_point_costs_no_earlier_results():
     assert contents() == before
 
 
+@pytest.mark.long
 def test_a_training_that_fails_in_backward_leaves_the_folder_as_it_was():
     training("out=run")
     before = contents()
@@ -70,6 +72,7 @@ def test_a_replacement_that_fails_late_costs_neither_run():
     assert not list(Path("run").glob(".*"))
 
 
+@pytest.mark.long
 def test_an_interrupted_replacement_carries_on_by_its_own_advice(points, capsys):
     evaluating("out=a", "snr_db=-5")
     points.limit = 2
@@ -99,6 +102,7 @@ def test_a_replacement_that_is_cut_short_as_it_moves_in_is_finished_later(points
     assert (points, column("a/results.csv", "snr_db")) == ([-5, 0], [0])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("removed", [0, 1, 3])
 def test_a_kill_as_the_earlier_results_go_costs_no_replacement(points, monkeypatch, removed):
     evaluating("out=a", "snr_db=-5")
@@ -120,6 +124,7 @@ def test_a_kill_as_the_earlier_results_go_costs_no_replacement(points, monkeypat
     assert column("a/results.csv", "snr_db") == [0] and Path("a/table.md").exists()
 
 
+@pytest.mark.long
 def test_a_replacement_that_is_the_only_whole_run_is_not_discarded(points):
     evaluating("out=a", "snr_db=-5")
     evaluating("out=whole")
@@ -162,6 +167,7 @@ def test_a_requeued_training_carries_on(monkeypatch, overwrite):
     assert len(Spy.seen) == 2
 
 
+@pytest.mark.long
 def test_a_requeued_job_without_out_finds_its_folder(points, monkeypatch):
     monkeypatch.setattr(sys, "stdin", None)
     for job, snr_db in (("7", 0), ("7", 0), ("7", 5), ("8", 0)):
@@ -170,6 +176,7 @@ def test_a_requeued_job_without_out_finds_its_folder(points, monkeypatch):
     assert points == [0, 5, 0]
 
 
+@pytest.mark.long
 @posix
 def test_a_folder_in_use_is_refused_until_its_holder_dies():
     Path("a").mkdir()
@@ -208,6 +215,7 @@ def test_each_command_knows_all_that_it_writes():
         assert set(kind.outputs(folder)) == set(folder.iterdir())
 
 
+@pytest.mark.long
 @posix
 @pytest.mark.parametrize(("room", "file"), [(5_000, "last.ckpt"), (100, "results.csv")])
 def test_a_full_disk_gives_one_line_with_the_file_and_spoils_nothing(points, room, file):

@@ -43,6 +43,7 @@ def test_a_sweep_merges_and_replaces_its_jobs_and_no_other_run(points, naming):
     assert mine.items() <= contents().items()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("requeue", [False, True])
 def test_a_stopped_sweep_carries_on_in_the_folder_that_its_jobs_name(
     points, capsys, monkeypatch, requeue

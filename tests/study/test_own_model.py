@@ -21,6 +21,7 @@ def weights(file):
     return torch.load(file)["weights"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("precision", ["single", "double"])
 def test_any_module_trains_and_is_evaluated(precision, capsys):
     training(*WITH_UNUSUAL, "~baselines.paper", "steps=4", f"precision={precision}", "out=run")
@@ -94,6 +95,7 @@ class Complaining(Unusual):
         return super().forward(channel, snr_db, generator)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("default")
 def test_a_command_gives_each_warning_once_and_without_its_source(capsys):
     model = "model._target_=tests.study.test_own_model.Complaining"

@@ -9,7 +9,7 @@ from tests.study.commands import QUICK, column, evaluating, training, typed
 from tests.study.test_carrying_on import experiment
 from torchce.study import evaluate
 
-pytestmark = pytest.mark.usefixtures("empty_folder_and_no_plots")
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("empty_folder_and_no_plots")]
 PART = "parts.threshold._target_=my.Threshold"
 # A scheme's name in each form, beside the built-in names that it is tried with.
 FORMS = {

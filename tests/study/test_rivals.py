@@ -54,6 +54,7 @@ def stored():
     return change
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("source", ["channel.model=paths", "channel.file=sample"])
 def test_a_fitted_scheme_is_never_scored_on_its_examples(source, capsys):
     many = ["trials=300", "batch_size=300"]
@@ -70,6 +71,7 @@ def test_the_training_links_are_refused_for_a_fitted_scheme():
         evaluating("estimators=lmmse", "channel.file=sample", "channel.split=train")
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:.*past the cyclic prefix")
 def test_each_case_has_the_statistics_of_its_own_cdl_model(monkeypatch):
     monkeypatch.setattr("torchce.study.settings.schemes._EXAMPLES", 4)
@@ -89,6 +91,7 @@ def test_lmmse_loses_if_the_arrays_turn_after_its_fit(monkeypatch):
     assert stale["nmse_db"] > fresh["nmse_db"] + 5 and "ud_orientation=null" in stale["note"]
 
 
+@pytest.mark.long
 def test_fit_channel_may_list_several_sources_in_both_commands():
     variants = "fit_channel=[{sector_deg:0},{model:clusters}]"
     (row,) = evaluating(f"+schemes.a.{FITTED}", f"+schemes.a.{variants}", "estimators=a")
@@ -114,6 +117,7 @@ def test_a_mistake_in_fit_channel_is_named(name, value, message):
         evaluating(f"estimators={name}", f"schemes.{name}.fit_channel={value}")
 
 
+@pytest.mark.long
 def test_both_commands_take_the_same_names():
     names = ["paper", "closed_loop", "orthogonal", "sector_beams", "ls", "lmmse"]
     listed, sector = f"[{','.join(names)}]", "channel.sector_deg=10"
@@ -152,6 +156,7 @@ def test_a_users_scheme_may_have_the_name_of_a_built_in_one():
     assert mine.model == {"_target_": "mine.LMMSE"}
 
 
+@pytest.mark.long
 def test_a_stored_run_is_compared_with_its_start_and_its_rivals(stored):
     rows = evaluate.evaluate(composed("run=run", "workers=1", "device=cpu"))
     found = {(row["estimator"], row["snr_db"]): row["nmse_db"] for row in rows}
@@ -165,6 +170,7 @@ def test_a_stored_run_is_compared_with_its_start_and_its_rivals(stored):
     assert [row["nmse_db"] for row in by_hand] == [found[name, 0] for name in names[1:] + names[:1]]
 
 
+@pytest.mark.long
 def test_keys_that_are_given_come_before_the_runs(stored):
     stored(channel={"sector_deg": 20.0, "beam_squint": True})
     config = composed("run=run", "num_paths=3", "channel.sector_deg=60", "schemes.paper.trials=2")
@@ -180,6 +186,7 @@ def test_keys_that_are_given_come_before_the_runs(stored):
         assert composed("run=run", source).channel == composed(source).channel
 
 
+@pytest.mark.long
 def test_a_run_on_a_file_is_scored_on_the_links_that_it_held_out(stored):
     stored(channel={"file": "old.npz", "test_share": 0.4})
     for channel in (composed("run=run").channel, composed("run=run", "channel.file=moved").channel):
@@ -187,6 +194,7 @@ def test_a_run_on_a_file_is_scored_on_the_links_that_it_held_out(stored):
     assert composed("run=run", "channel.model=clusters").channel.file is None
 
 
+@pytest.mark.long
 def test_a_runs_start_has_the_random_weights_that_it_had():
     training(*WITH_UNUSUAL, "~baselines.paper", "rates.other=1e-30", "seed=5", "out=run")
     with pytest.raises(ValueError, match=r"'trust=\[tests.study.training.parts.Unusual\]'"):

@@ -35,12 +35,14 @@ def test_an_evaluation_keeps_its_rows_and_runs_the_rest(points):
     assert column("evaluation/results.csv", "nmse_db") == pytest.approx(fresh, abs=0.01)
 
 
+@pytest.mark.long
 def test_a_sweep_carries_on_and_merges(points):
     assert typed(evaluate, "-m", *EVALUATION, "system.phase_bits=2,3", "out=sweep") == 0
     assert points == [10, 10]
     assert column("sweep/results.csv", "case") == ["phase_bits=2"] * 4 + ["phase_bits=3"] * 4
 
 
+@pytest.mark.long
 def test_a_training_ends_as_it_would_have(capsys):
     assert typed(train, *TRAINING) == 0
     assert "resuming after step 2" in capsys.readouterr().out
@@ -51,6 +53,7 @@ def test_a_training_ends_as_it_would_have(capsys):
     assert {key: ours[key] for key in theirs} == pytest.approx(theirs, abs=0.01)
 
 
+@pytest.mark.long
 def test_a_key_that_was_not_stored_had_its_default():
     newer = "system.bs_spacing=[0.4,0.5]"
     assert "bs_spacing was [0.5, 0.5]" in typed(evaluate, *EVALUATION, "out=evaluation", newer)

@@ -78,6 +78,7 @@ def test_latex_sets_any_label_as_it_was_written(tmp_path):
         assert part in text
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("empty_folder_and_no_plots")
 def test_both_commands_write_their_results_and_add_intervals_without_a_new_run(points):
     training("out=run", "~baselines.adaptive", "intervals=true")

@@ -126,6 +126,7 @@ def test_cases_join_into_curves_with_a_panel_for_what_else_differs(run, figures)
     assert [tick.get_text() for tick in figures[1].axes[0].get_xticklabels()] == list("abcd")
 
 
+@pytest.mark.long
 def test_published_curves_stand_beside_ours_at_their_own_snr_only(run, figures):
     published = (
         "published={source:Theirs,num_paths:2,snr_db:20,overhead:[8,16],nmse_db:{X:[-1,-2]}}"
@@ -210,6 +211,7 @@ def test_the_bound_is_that_of_the_time_of_scoring(run):
     assert far["nmse_db"] - near["nmse_db"] == pytest.approx(6.02, abs=0.05)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("experiment", ["terahertz", "mobility", "hardware", "tracking"])
 def test_an_experiment_gives_its_schemes_the_link_of_each_case(experiment):
     simulation = Simulation(COMMAND.compose([f"experiment={experiment}"]))

@@ -28,6 +28,7 @@ def exit_of(tmp_path, monkeypatch):
     return exit_of
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
@@ -71,6 +72,7 @@ def test_help_names_every_experiment_and_scheme(exit_of, capsys):
     assert all(name in text for name in COMMAND.compose().schemes)
 
 
+@pytest.mark.long
 def test_flags_may_stand_between_keys(exit_of, capsys):
     assert "bs_rf_chains must be" in exit_of("seed=0,1", "-m", "system.bs_rf_chains=0")
     sys.argv[1:] = ["seed=7", "--cfg", "job", "trials=9"]
@@ -100,6 +102,7 @@ def test_a_sweep_does_not_replace_a_single_runs_results(run, exit_of):
     assert "already holds" in exit_of("-m", "seed=0,1", "out=a")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_a_launchers_two_jobs_merge_into_the_numbers_of_one_run(
     run, arguments, monkeypatch, capsys, launcher

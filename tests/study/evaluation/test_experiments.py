@@ -7,6 +7,7 @@ import torch
 from torchce.study.evaluate import COMMAND, evaluate
 from torchce.study.evaluation.simulation import Simulation
 
+pytestmark = pytest.mark.slow
 FIVE = ["closed_loop", "known_count", "random_uplink", "swomp", "omp"]
 
 

@@ -64,6 +64,7 @@ def test_a_files_links_are_each_drawn_equally_often(run, own, capsys):
     assert f"{len(counts)} test links" in capsys.readouterr().out
 
 
+@pytest.mark.long
 def test_a_point_does_not_depend_on_the_rest_of_the_sweep(run):
     (alone,) = run("snr_db=10")
     assert alone in run("num_paths=[1,2]", "estimators=[known_count,closed_loop]")
@@ -98,6 +99,7 @@ def test_an_interrupted_sweep_carries_on_without_redoing_a_point(run, monkeypatc
     assert Path("cut/results.csv").read_bytes() == Path("whole/results.csv").read_bytes()
 
 
+@pytest.mark.long
 def test_other_results_are_replaced_only_on_request(run):
     run("out=a")
     Path("a/notes.txt").write_text("mine")
@@ -115,6 +117,7 @@ def test_other_results_are_replaced_only_on_request(run):
     assert Path("a/notes.txt").read_text() == "mine"
 
 
+@pytest.mark.long
 def test_a_checkpoint_scores_as_its_design_and_is_not_swapped_unnoticed(run, small):
     def save(system, **design):
         estimator = torchce.ClosedLoopEstimator(system, torchce.Design(**design))
@@ -138,6 +141,7 @@ def test_a_part_of_the_users_takes_the_place_of_the_built_in_one(run):
     assert own == run("system.feedback_bits=4", "snr_db=10")[0]
 
 
+@pytest.mark.long
 def test_a_dense_file_is_evaluated(run, small, rng):
     np.save("H.npy", torchce.sample_paths(small, 3, 1, generator=rng).frequency_response(small))
     (row,) = run("channel.file=H.npy", "snr_db=20", plots=True)
@@ -180,6 +184,7 @@ def test_no_noise_recovers_the_channel(run):
     assert row["nmse_db"] < -100
 
 
+@pytest.mark.long
 def test_merged_folders_are_told_apart_by_what_differs(run):
     low, high = run("out=a")
     run("out=b", "snr_db=[10,20]")

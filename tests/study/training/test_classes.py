@@ -105,6 +105,7 @@ def run(*overrides, out="run"):
     return trained(composed(*overrides, out=out))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "classes",
     [
@@ -185,6 +186,7 @@ def test_mse_is_pytorchs_over_real_and_imaginary_parts():
     assert losses["mse"] == pytest.approx(2 * losses["torch.nn.MSELoss"], rel=1e-5)
 
 
+@pytest.mark.long
 def test_the_gain_as_the_loss_picks_the_best_checkpoint_and_fills_both_commands_tables():
     last = run("loss=beamforming_gain", "metrics=bit_error_rate", "qam_order=4", RECORDED)
     gains = Recorder.logged["beamforming_gain_db/snr_0_db"]
@@ -199,6 +201,7 @@ def test_the_gain_as_the_loss_picks_the_best_checkpoint_and_fills_both_commands_
     assert nomp["bit_error_rate"] > perfect["bit_error_rate"] > 0
 
 
+@pytest.mark.long
 def test_no_class_is_taken_from_a_stored_run():
     run("steps=2")
     record = yaml.safe_load(Path("run/config.yaml").read_text())

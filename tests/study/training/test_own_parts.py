@@ -51,6 +51,7 @@ def test_the_manuals_combiner_learns_and_stays_one_that_hardware_can_make(tmp_pa
     assert torch.allclose((8 * combiner) ** 8, torch.ones_like(combiner), atol=1e-3)
 
 
+@pytest.mark.long
 def test_the_manuals_command_learns_parts_from_a_config(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
@@ -74,6 +75,7 @@ def test_the_manuals_command_learns_parts_from_a_config(tmp_path, monkeypatch):
     del sys.modules["my_parts"]
 
 
+@pytest.mark.long
 def test_a_copy_of_an_experiment_runs_from_a_folder_of_ones_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     skip_figures(monkeypatch)

@@ -60,6 +60,7 @@ def curve(folder, tag, name="learned"):
     return {event.step: event.value for event in events(folder, name).Scalars(tag)}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("experiment", EXPERIMENTS)
 def test_every_experiment_moves_all_that_it_learns(run, experiment, monkeypatch, capsys):
     starts, fit = [], training_run.fit
@@ -119,6 +120,7 @@ def test_the_default_run_learns_the_threshold_and_shows_it(run, capfd):
     assert f"{median['learned']:.1f} [" in printed.out and printed.err == ""
 
 
+@pytest.mark.long
 def test_spectral_efficiency_as_the_loss_is_raised(run):
     out = run("experiment=combiner", "loss=spectral_efficiency", "scheme.design.slots=2",
               "snr_db=-10", "steps=20", "validate_every=20", "batch_size=8", "~baselines.paper",
@@ -127,6 +129,7 @@ def test_spectral_efficiency_as_the_loss_is_raised(run):
     assert rate["learned"] > rate["start"] + 0.2
 
 
+@pytest.mark.long
 def test_a_stopped_and_resumed_run_ends_where_an_unbroken_one_does(run, tmp_path):
     unbroken = run(*WITH_SPY, out="unbroken")
     assert len({tuple(snr_db.tolist()) for snr_db, _ in Spy.seen}) == 4
@@ -145,6 +148,7 @@ def test_a_stopped_and_resumed_run_ends_where_an_unbroken_one_does(run, tmp_path
     assert results(run(*WITH_SPY, "resume=true")) == results(unbroken) and not Spy.seen
 
 
+@pytest.mark.long
 def test_the_table_of_hyperparameters_follows_a_resumed_run(run):
     for steps in (1, 2, 3):
         out = run(f"steps={steps}", "snr_db=0", "resume=true")
@@ -154,6 +158,7 @@ def test_the_table_of_hyperparameters_follows_a_resumed_run(run):
     assert list(curve(out, "loss/training")) == [1, 2, 3]
 
 
+@pytest.mark.long
 def test_the_picture_of_a_resumed_run_has_every_validation(run, monkeypatch):
     drawn, quick = [], ["experiment=combiner_esprit", "~baselines.adaptive", "snr_db=0"]
     run(*quick, "steps=2")
@@ -165,6 +170,7 @@ def test_the_picture_of_a_resumed_run_has_every_validation(run, monkeypatch):
     assert steps == [0, 2, 4] and medians == pytest.approx(list(logged.values()))
 
 
+@pytest.mark.long
 def test_the_best_checkpoint_is_the_best_validated_not_the_last(run):
     out = run("experiment=combiner_esprit", "rates.phases=3", "steps=2", "+baselines={same:{}}")
     losses, rows = curve(out, "loss/validation"), results(out)
@@ -175,6 +181,7 @@ def test_the_best_checkpoint_is_the_best_validated_not_the_last(run):
     assert len({rows[name, 10]["nmse_db"] for name in ("learned", "start", "same")}) == 1
 
 
+@pytest.mark.long
 def test_links_of_the_test_never_train_or_validate(run, monkeypatch):
     met = {"train": set(), "validation": set(), "test": set()}
     original = trials.Trials._run
@@ -198,6 +205,7 @@ def test_links_of_the_test_never_train_or_validate(run, monkeypatch):
     assert sum(map(len, met.values())) == len(set.union(*met.values())) and all(met.values())
 
 
+@pytest.mark.long
 def test_what_is_not_finite_stops_the_run_before_it_is_saved(run, tmp_path, monkeypatch):
     with pytest.raises(ValueError, match=r"gradient of ud_receiver.threshold.level .* at step 3"):
         run(*WITH_SPY, faults={3: "gradient"})
@@ -207,6 +215,7 @@ def test_what_is_not_finite_stops_the_run_before_it_is_saved(run, tmp_path, monk
         run(*WITH_SPY, "resume=true")
 
 
+@pytest.mark.long
 def test_a_run_replaces_another_only_on_request_and_can_start_from_it(run):
     quick = ["experiment=combiner_esprit", "steps=1", "snr_db=0"]
     out = run(*quick)
@@ -229,6 +238,7 @@ def test_a_run_replaces_another_only_on_request_and_can_start_from_it(run):
     assert len(list((out / "tensorboard" / "learned").iterdir())) == 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -258,6 +268,7 @@ def test_a_mistake_gets_a_short_message(tmp_path, monkeypatch, arguments, messag
     assert not list(tmp_path.rglob("*.ckpt"))
 
 
+@pytest.mark.long
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 def test_two_processes_share_a_run(run, tmp_path):
     loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
