@@ -66,6 +66,15 @@ def test_a_fitted_scheme_is_never_scored_on_its_examples(source, capsys):
     assert len(Fitted.scored) > 20 and not Fitted.scored & Fitted.examples
 
 
+def test_a_worker_takes_over_the_fit_and_still_scores_only_held_out_links():
+    config = composed(*QUICK, f"+schemes.a.{FITTED}", "estimators=a", "+cases={a:{file:sample}}")
+    first = Simulation(config)
+    Fitted.examples = None
+    worker = Simulation(config, first.fits)
+    assert Fitted.examples is None and isinstance(worker.estimators["a", "a"], Fitted)
+    assert worker.split("a") == "test"
+
+
 def test_the_training_links_are_refused_for_a_fitted_scheme():
     with pytest.raises(ValueError, match=r"lmmse: it is fitted to .* channel\.split=test"):
         evaluating("estimators=lmmse", "channel.file=sample", "channel.split=train")

@@ -73,7 +73,7 @@ def test_a_point_does_not_depend_on_the_rest_of_the_sweep(run):
 
 @pytest.mark.slow
 def test_two_processes_give_the_numbers_of_one(run):
-    schemes = "estimators=[closed_loop,full_aperture,swomp]"
+    schemes = "estimators=[closed_loop,full_aperture,swomp,lmmse]"
     run(schemes, "out=one")
     run(schemes, "out=two", "workers=2")
     assert Path("one/results.csv").read_bytes() == Path("two/results.csv").read_bytes()

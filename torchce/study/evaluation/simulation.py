@@ -1,8 +1,10 @@
 """Runs one batch of one point of a sweep. Its numbers do not depend on what else has run."""
 
 import math
+import pickle
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -28,6 +30,8 @@ from torchce.study.settings.schemes import build_scheme, examples_of
 from torchce.study.settings.seeds import generator_for, seed_for, seed_global
 from torchce.study.settings.splits import SPLITS
 
+Fits = dict[tuple[str, str], bytes]
+
 _TRIALS, _BATCH = 1000, 64
 _DENSE_ENTRIES = 2**24
 # A median's 95% interval needs 6 values. A file with fewer links gets intervals over its trials
@@ -45,9 +49,11 @@ class Simulation:
             `channel.split=all` becomes `test`.
         cases: The config of each case.
         fitted: The names of the schemes that are fitted to the channels that are scored.
+        fits: Each fitted scheme as a pickle, by its name and case. A worker's `Simulation` is given
+            these, so that it does not repeat the fits.
     """
 
-    def __init__(self, config: EvaluateConfig) -> None:
+    def __init__(self, config: EvaluateConfig, fits: Fits | None = None) -> None:
         self.config, self.device = config, choose_device(config.device)
         self.schemes, self.cases = plan.chosen_schemes(config), chosen_cases(config)
         self.systems = {case: plan.chosen_system(own) for case, own in self.cases.items()}
@@ -69,6 +75,7 @@ class Simulation:
             for case, system in self.systems.items()
         }
         self.fitted: list[str] = []
+        self.fits = dict(fits or {})
         self._fit_notes: dict[tuple[str, str], str] = {}
         self.estimators = {
             (name, case): self._build(name, case) for case in self.systems for name in self.schemes
@@ -166,6 +173,9 @@ class Simulation:
         seed = seed_for(config.seed, "scheme") if scheme.seed is None else scheme.seed
         if "overhead" in scheme.model and (overhead := case_overhead(config, case)):
             scheme = replace(scheme, model=scheme.model | {"overhead": overhead})
+        if (name, case) in self.fits:
+            self.fitted += [name] if scheme.fit_channel is None else []
+            return pickle.loads(self.fits[name, case]).eval().to(self.device)
         examples = partial(self._examples, name, case, seed)
         try:
             with warnings.catch_warnings():
@@ -176,6 +186,10 @@ class Simulation:
         except (ValueError, TypeError) as error:
             raise ValueError(f"{name}: {error}") from None
         check_comparable(name, estimator, system)
+        if (name, case) in self._fit_notes:
+            # A user's module that cannot be pickled is fitted again in each worker.
+            with suppress(pickle.PicklingError, AttributeError, TypeError, RuntimeError):
+                self.fits[name, case] = pickle.dumps(estimator)
         return estimator.eval().to(self.device)
 
     def _examples(self, name: str, case: str, seed: int) -> Batch:

@@ -20,7 +20,7 @@ import torch
 
 from torchce.study.evaluation.config import EvaluateConfig
 from torchce.study.evaluation.plan import Point
-from torchce.study.evaluation.simulation import Simulation
+from torchce.study.evaluation.simulation import Fits, Simulation
 from torchce.study.scoring.scores import Scores
 
 _MOST_WORKERS = 8
@@ -51,7 +51,7 @@ def run_batches(
     torch.set_num_threads(simulation.config.threads)
     try:
         if workers > 1:
-            yield from _pooled(simulation.config, batches, workers)
+            yield from _pooled(simulation, batches, workers)
         else:
             yield from (simulation.run(*batch) for batch in batches)
     finally:
@@ -59,13 +59,15 @@ def run_batches(
 
 
 def _pooled(
-    config: EvaluateConfig, batches: Iterable[tuple[Point, int]], workers: int
+    simulation: Simulation, batches: Iterable[tuple[Point, int]], workers: int
 ) -> Generator[Scores, None, None]:
     context = multiprocessing.get_context("spawn")
     ranks = context.SimpleQueue()
     for rank in range(workers):
         ranks.put(rank)
-    pool = ProcessPoolExecutor(workers, context, _start, (config, ranks))
+    pool = ProcessPoolExecutor(
+        workers, context, _start, (simulation.config, simulation.fits, ranks)
+    )
     waiting: deque[Future] = deque()
 
     def oldest() -> Scores:
@@ -90,7 +92,7 @@ def _pooled(
         pool.shutdown(cancel_futures=True)
 
 
-def _start(config: EvaluateConfig, ranks: "multiprocessing.SimpleQueue[int]") -> None:
+def _start(config: EvaluateConfig, fits: Fits, ranks: "multiprocessing.SimpleQueue[int]") -> None:
     global _simulation
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_end_with_parent, daemon=True).start()
@@ -98,7 +100,7 @@ def _start(config: EvaluateConfig, ranks: "multiprocessing.SimpleQueue[int]") ->
     if config.device in ("auto", "cuda") and torch.cuda.is_available():
         config = replace(config, device=f"cuda:{ranks.get() % torch.cuda.device_count()}")
     with warnings.catch_warnings(action="ignore"):  # The command's own process has given these.
-        _simulation = Simulation(config)
+        _simulation = Simulation(config, fits)
 
 
 def _end_with_parent() -> None:
