@@ -1,6 +1,7 @@
 """What every scheme promises, whatever its kind."""
 
 import copy
+import functools
 import math
 
 import pytest
@@ -15,6 +16,7 @@ from torchce import (
     AdaptiveEstimator,
     ClosedLoopEstimator,
     Design,
+    GaussianMixture,
     LeastSquares,
     Paths,
     nmse,
@@ -23,9 +25,10 @@ from torchce import (
 from torchce.estimators.design import LEARNABLE
 
 
-def fitted_lmmse(system):
-    examples = sample_paths(system, 64, 3, generator=torch.Generator().manual_seed(2))
-    return LMMSE(system, examples, overhead=12)
+@functools.cache
+def covariance(system, seed=2):
+    examples = sample_paths(system, 64, 3, generator=torch.Generator().manual_seed(seed))
+    return torchce.fit_covariance(examples, system)
 
 
 SCHEMES = {
@@ -43,10 +46,11 @@ SCHEMES = {
     "omp": lambda system: OMP(system, max_atoms=12, subcarriers=4),
     "swomp": lambda system: SWOMP(system, max_atoms=12),
     "ls": lambda system: LeastSquares(system, overhead=12),
-    "lmmse": fitted_lmmse,
+    "lmmse": lambda system: LMMSE(system, covariance(system), overhead=12),
+    "gmm": lambda it: GaussianMixture(it, [covariance(it), covariance(it, 3)], overhead=6),
 }
 # These have no paths, and with fewer samples than unknowns they find little of a sparse channel.
-LINEAR = LeastSquares | LMMSE
+LINEAR = LeastSquares | LMMSE | GaussianMixture
 
 
 @pytest.fixture(params=SCHEMES)
@@ -126,8 +130,9 @@ def test_gains_near_1e_9_give_the_same_error_at_the_same_received_snr(scheme, pa
     paths = paths.to(torch.complex64)
     faint = Paths(paths.gain * 2**-30, paths.delay, paths.ud, paths.bs, paths.mask)
     copied = copy.deepcopy(scheme)
-    if isinstance(scheme, LMMSE):
-        copied.covariance_power *= 2**-60  # Its statistics include the scale.
+    for part in copied.modules():
+        if isinstance(part, LMMSE):
+            part.covariance_power *= 2**-60  # Its statistics include the scale.
     found = score(copied, faint, 10 + 600 * math.log10(2))
     torch.testing.assert_close(found, score(scheme, paths), rtol=0.02, atol=0)
 

@@ -6,6 +6,7 @@ from torchce.channel.files import load_paths, save_paths
 from torchce.channel.impairments import impair
 from torchce.channel.models.cdl import sample_cdl
 from torchce.channel.models.clusters import sample_clusters
+from torchce.channel.models.covariance import Covariance, fit_covariance
 from torchce.channel.models.sparse import sample_paths
 from torchce.channel.models.trajectories import sample_trajectories
 from torchce.channel.paths import Paths
@@ -27,6 +28,7 @@ from torchce.metrics.gain import beamforming_gain, bit_error_rate
 from torchce.metrics.nmse import nmse
 from torchce.metrics.parameters import parameter_errors
 from torchce.radio.air import Air
+from torchce.radio.beams import RandomBeams
 from torchce.radio.phase_shifters import PhaseShifterNetwork, quantise_phases
 from torchce.radio.sounding import Sounding
 from torchce.receivers.esprit.receivers import DownlinkESPRIT, UplinkESPRIT
@@ -37,6 +39,7 @@ from torchce.system import System
 
 # isort: split
 # The learned schemes import the names above from this package.
+from torchce.learned.mixture import GaussianMixture
 from torchce.learned.pretrained import pretrained
 
 __version__ = "0.1.0"
@@ -50,15 +53,18 @@ __all__ = [
     "Air",
     "CalibratedNOMP",
     "ClosedLoopEstimator",
+    "Covariance",
     "Design",
     "DownlinkESPRIT",
     "Estimate",
     "FullApertureReceiver",
+    "GaussianMixture",
     "Hardware",
     "JointReceiver",
     "LeastSquares",
     "Paths",
     "PhaseShifterNetwork",
+    "RandomBeams",
     "Sounding",
     "System",
     "Tracker",
@@ -69,6 +75,7 @@ __all__ = [
     "convert_dense",
     "cramer_rao_bound",
     "export_design",
+    "fit_covariance",
     "hybrid_beamformers",
     "impair",
     "linalg",

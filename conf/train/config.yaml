@@ -32,6 +32,8 @@ hydra:
         calibration      each antenna's gain and phase error, from pilots alone
         coupling         both arrays' mutual coupling, from pilots alone
         unfolded         an unfolded receiver on CDL channels, as an example to copy
+        diffusion_cdl    a diffusion prior for narrowband CDL-C, from channels alone
+        gmm_cdl          one Gaussian mixture for narrowband CDL-A to D, fitted by EM
 
       Given scheme.parts or scheme.design.learn and no experiment, it starts from the paper's design.
 

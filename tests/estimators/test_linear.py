@@ -1,14 +1,25 @@
 """Least squares and LMMSE, beside the dense formulas."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 
 import torchce
-from torchce import LMMSE, LeastSquares, Paths, System, nmse, sample_cdl, sample_paths
-from torchce.receivers import linear
+from torchce import (
+    LMMSE,
+    Air,
+    LeastSquares,
+    Paths,
+    Sounding,
+    System,
+    nmse,
+    sample_cdl,
+    sample_paths,
+)
+from torchce.receivers import wiener
 
 LINK = {"bs_array": (3, 2), "ud_array": (4, 1), "ud_rf_chains": 2, "subcarriers": 8}
 TINY = System(**LINK)
@@ -143,8 +154,8 @@ def test_lmmse_fitted_to_sionnas_cdl_c_is_below_minus_16_db_at_full_size(referen
 
 @pytest.mark.filterwarnings("ignore:channels holds one link")
 def test_the_factorisation_is_made_once_and_again_when_the_state_changes(rng, monkeypatch):
-    grams, gram = [], linear._tap_gram
-    monkeypatch.setattr(linear, "_tap_gram", lambda *it: grams.append(it) or gram(*it))
+    grams, gram = [], wiener._tap_gram
+    monkeypatch.setattr(wiener, "_tap_gram", lambda *it: grams.append(it) or gram(*it))
     paths = sample_paths(TINY, 1, 1, generator=rng)
     scheme, other = (LMMSE(TINY, sample_paths(TINY, 1, 1, generator=rng)) for _ in range(2))
     with torch.inference_mode():
@@ -194,3 +205,124 @@ def test_examples_that_give_no_statistics_are_refused(rng):
 def test_an_overhead_too_large_to_factorise_is_refused():
     with pytest.raises(ValueError, match=r"LeastSquares would factorise .* overhead=5000"):
         LeastSquares(System(), overhead=5000)
+
+
+def measurement_model(soundings, samples, system, link):
+    """`A` from `Sounding.apply` of every unit channel, the noise covariance, and one link's `y`."""
+    shape = (system.subcarriers, system.ud.antennas, system.bs.antennas)
+    units = torch.eye(math.prod(shape), **DOUBLE).view(-1, *shape)
+    pilots, rows, colours = list(system.pilots), [], []
+    for each in soundings:
+        block, combiner = (it[link % len(it)][None] for it in (each.block, each.combiner))
+        rows.append(
+            replace(each, block=block, combiner=combiner).apply(units)[:, pilots].flatten(1)
+        )
+        symbols = torch.eye(block.shape[3])
+        colours += [torch.kron((w.mH @ w).contiguous(), symbols) for w in combiner[0]] * len(pilots)
+    y = torch.cat([each[link, pilots].flatten() for each in samples])
+    return torch.cat(rows, 1).T.numpy(), torch.block_diag(*colours).numpy(), y.numpy()
+
+
+def sounded(kind, system, rng):
+    """An `Air` of two links, after a sounding that no linear scheme sends itself."""
+    air = Air(sample_paths(system, 2, 3, generator=rng, **DOUBLE), system, 10.0, rng)
+    normal = air.draw.normal
+    if kind in ("several symbols", "two rounds"):
+        air.downlink(normal(3, 6, 2)[:1], normal(3, 4, 2)[:1])
+    if kind in ("uplink", "two rounds"):
+        air.uplink(normal(2, 4, 3)[:1], normal(2, 6, 4)[:1])
+    if kind == "for each link":
+        air.downlink(normal(5, 6, 1), normal(5, 4, 2))
+    if kind == "combs for each link":
+        air.downlink(normal(3, 6, 1, 2), normal(3, 4, 2))
+    if kind == "four beams":
+        air.sound(LeastSquares(system, overhead=2, tx_beams=4).beams())
+    return air
+
+
+KINDS = ["several symbols", "uplink", "for each link", "two rounds", "combs for each link"]
+
+
+@pytest.mark.parametrize("kind", [*KINDS, "four beams"])
+def test_lmmse_on_given_samples_is_the_dense_formula(rng, kind):
+    system = System(**LINK, pilot_subcarriers=None if kind == "four beams" else range(1, 8))
+    scheme = LMMSE(system, sample_paths(system, 20, 3, generator=rng), overhead=1)
+    air, prior = sounded(kind, system, rng), as_matrix(scheme.covariance)
+    found = scheme.receive([each.numpy() for each in air.samples], 0.1, air.soundings)
+    for link in range(2):
+        matrix, colour, y = measurement_model(air.soundings, air.samples, system, link)
+        total = matrix @ prior @ matrix.conj().T + 0.1 * colour
+        expected = prior @ matrix.conj().T @ np.linalg.solve(total, y)
+        np.testing.assert_allclose(found[link].flatten(), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", KINDS[:4])
+def test_least_squares_on_given_samples_is_the_pseudo_inverse(rng, kind):
+    air = sounded(kind, TINY, rng)
+    found = LeastSquares(TINY, overhead=1).receive(air.samples, 0.1, air.soundings)
+    for link in range(2):
+        matrix, colour, y = measurement_model(air.soundings, air.samples, TINY, link)
+        whitener = np.linalg.inv(np.linalg.cholesky(colour))
+        expected = np.linalg.pinv(whitener @ matrix, 1e-6) @ whitener @ y
+        np.testing.assert_allclose(found[link].flatten(), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", KINDS[:3])
+def test_the_log_likelihood_is_the_gaussian_density_of_the_whitened_samples(rng, kind):
+    scheme = LMMSE(TINY, sample_paths(TINY, 20, 3, generator=rng), overhead=1)
+    air, prior = sounded(kind, TINY, rng), as_matrix(scheme.covariance)
+    found = scheme.log_likelihood(air.samples, 0.1, air.soundings)
+    for link in range(2):
+        matrix, colour, y = measurement_model(air.soundings, air.samples, TINY, link)
+        total = matrix @ prior @ matrix.conj().T + 0.1 * colour
+        volume = np.linalg.slogdet(np.pi * total)[1] - np.linalg.slogdet(colour)[1]
+        assert found[link] == pytest.approx(-(y.conj() @ np.linalg.solve(total, y)).real - volume)
+
+
+def test_the_log_likelihood_of_a_channel_is_its_gaussian_density(rng):
+    channels = sample_paths(TINY, 22, 3, generator=rng, **DOUBLE).frequency_response(TINY)
+    covariance = torchce.fit_covariance(channels[2:], TINY)
+    matrix = as_matrix(covariance)
+    matrix += 1e-6 * np.trace(matrix) / len(matrix) * np.eye(len(matrix))
+    for found, h in zip(
+        covariance.log_likelihood(channels[:2]), channels.flatten(1).numpy(), strict=False
+    ):
+        cost = (h.conj() @ np.linalg.solve(matrix, h)).real + np.linalg.slogdet(np.pi * matrix)[1]
+        assert found == pytest.approx(-cost)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_a_weight_of_two_counts_a_link_twice_and_one_of_zero_leaves_it_out(rng, dense):
+    paths = sample_paths(TINY, 11, 3, generator=rng, **DOUBLE)
+    links = paths.frequency_response(TINY) if dense else paths
+    weights = torch.tensor([0, 2, 1, 1, 1, 1, 1, 1, 1, 1, 2])
+    weighted = torchce.fit_covariance(links, TINY, weights=weights)
+    repeated = torchce.fit_covariance(links[torch.arange(11).repeat_interleave(weights)], TINY)
+    np.testing.assert_allclose(as_matrix(weighted), as_matrix(repeated), atol=1e-8)
+    with pytest.raises(ValueError, match="weights must be finite and not negative"):
+        torchce.fit_covariance(links, TINY, weights=-weights)
+
+
+def test_four_beams_resolve_the_antennas_that_one_beam_leaves_open(rng):
+    system = System(bs_array=(12, 1), ud_array=(2, 1), subcarriers=64, cyclic_prefix=8)
+    examples, others = (sample_paths(system, links, 2, generator=rng) for links in (40, 4))
+    for kind, fitted in ((LeastSquares, ()), (LMMSE, (examples,))):
+        one, four = (kind(system, *fitted, overhead=5, tx_beams=beams) for beams in (1, 4))
+        assert median_db(one, others, 30.0) > -6 and median_db(four, others, 30.0) < -20
+
+
+def test_a_digital_recording_needs_no_noise_power_and_bad_samples_are_refused(rng):
+    system = System(bs_array=(4, 1), ud_array=(4, 1), subcarriers=64)
+    examples, paths = (sample_paths(system, links, 2, generator=rng) for links in (40, 3))
+    noise = 0.1 * torch.randn(3, 64, 1, 4, 4, dtype=torch.complex64, generator=rng)
+    samples = paths.frequency_response(system)[:, :, None] + noise
+    scheme, digital = LMMSE(system, examples, overhead=1), Sounding(torch.eye(4), torch.eye(4))
+    measured, given = (scheme.receive(samples, power, digital) for power in (None, 0.01))
+    assert nmse(measured, given, system).max() < 1e-4 < nmse(given, paths, system).max() < 0.02
+    for broken, power, cause in (
+        (samples[:, :32], 0.01, "subcarriers=64"),
+        (samples * torch.nan, 0.01, "samples holds NaN"),
+        (samples, -20, "not decibels"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            scheme.receive(broken, power, digital)

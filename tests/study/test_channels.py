@@ -165,3 +165,10 @@ def test_both_commands_draw_the_librarys_cdl_links(command):
     options = {"ud_element": "38.901", "bs_orientation": (0, 0.2, 0), "ud_orientation": "random"}
     wanted = sample_cdl(system, 2, "D", delay_spread=5e-9, generator=generator_for(1), **options)
     assert torch.equal(drawn.gain, wanted.gain) and torch.equal(drawn.delay, wanted.delay)
+
+
+def test_each_link_draws_one_of_a_list_of_cdl_models():
+    config = train.COMMAND.compose(["channel.model=cdl", "channel.cdl=[C,D]"])
+    counts = Channels(config.channel, torchce.System()).draw(12, generator_for(1)).num_paths
+    # CDL-C has 24 clusters of 20 rays, and CDL-D has 13 and a line of sight.
+    assert set(counts.tolist()) == {480, 261}

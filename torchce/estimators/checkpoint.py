@@ -15,7 +15,7 @@ from torchce.estimators.adaptive import AdaptiveEstimator
 from torchce.estimators.calibrated import CalibratedNOMP
 from torchce.estimators.closed_loop import ClosedLoopEstimator
 from torchce.estimators.design import Design
-from torchce.estimators.linear import LMMSE, LeastSquares, stored_covariance
+from torchce.estimators.linear import LMMSE, LeastSquares
 from torchce.estimators.nomp import NOMP
 from torchce.estimators.omp import OMP, SWOMP
 from torchce.estimators.tracker import Tracker
@@ -185,8 +185,7 @@ def _build(saved: dict[str, Any], system: System, design: dict[str, Any]) -> nn.
         raise ValueError(f"this torchce has no scheme {name!r}")
     if from_weights := getattr(kind, "from_weights", None):
         return from_weights(system, saved["weights"], **design).requires_grad_(False)
-    fitted = [stored_covariance(saved["weights"])] if kind is LMMSE else []
-    return kind(system, *fitted, **design).requires_grad_(False)
+    return kind(system, **design).requires_grad_(False)
 
 
 def read_checkpoint(file: str | os.PathLike[str]) -> dict[str, Any]:

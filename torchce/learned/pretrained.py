@@ -7,11 +7,16 @@ from torch import nn
 
 from torchce.checks import check_choice
 from torchce.estimators.checkpoint import LEARNED_SCHEMES, load_estimator
-from torchce.learned.unfolded import UnfoldedSBL
+from torchce.learned.diffusion import DiffusionPrior
+from torchce.learned.mixture import GaussianMixture
+from torchce.learned.unfolded import SharedSupportSBL, UnfoldedSBL
 
 _WEIGHTS = Path(__file__).parent / "weights"
 # Each learned class under the name that its checkpoints carry, so that they load without `into=`.
 _SCHEMES: dict[str, type[nn.Module]] = {
+    "diffusion": DiffusionPrior,
+    "gmm": GaussianMixture,
+    "shared_support_sbl": SharedSupportSBL,
     "unfolded": UnfoldedSBL,
 }
 LEARNED_SCHEMES.update(_SCHEMES)
@@ -24,7 +29,7 @@ def pretrained(name: str) -> Any:
     model. The file holds only tensors and plain values, so reading it runs no code.
 
     Args:
-        name: `"ping_pong"`, `"ping_pong_3bit"`, `"diffusion_cdl"` or `"unfolded"`.
+        name: `"ping_pong"`, `"ping_pong_3bit"`, `"diffusion_cdl"`, `"gmm_cdl"` or `"unfolded"`.
 
     Returns:
         The scheme on the CPU, in evaluation mode and frozen. `requires_grad_()` lets it train on.

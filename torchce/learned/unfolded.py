@@ -1,6 +1,6 @@
 """Sparse Bayesian learning, unfolded into layers that train.
 
-This is an example to copy. It uses public names only, and is saved and loaded as your own scheme.
+This is an example to copy. It uses public names only.
 """
 
 import torch
@@ -44,10 +44,10 @@ class UnfoldedSBL(nn.Module):
         self.system, self.layers, self.width = system, layers, width
         self.overhead = system.overhead if overhead is None else overhead
         ud, bs, bits = system.ud, system.bs, system.phase_bits
-        sending = (self.overhead, bs.antennas, 1)
-        listening = (self.overhead, ud.antennas, ud.rf_chains)
-        self.precoder = PhaseShifterNetwork(sending, bits, learnable=True, seed=0)
-        self.combiner = PhaseShifterNetwork(listening, bits, learnable=True, seed=1)
+        transmit = (self.overhead, bs.antennas, 1)
+        receive = (self.overhead, ud.antennas, ud.rf_chains)
+        self.precoder = PhaseShifterNetwork(transmit, bits, learnable=True, seed=0)
+        self.combiner = PhaseShifterNetwork(receive, bits, learnable=True, seed=1)
 
         self.to_taps, self.from_taps = delay_basis(system)
         self.ud_grid, self.bs_grid = direction_grid(ud.array), direction_grid(bs.array)
@@ -68,7 +68,7 @@ class UnfoldedSBL(nn.Module):
         generator: torch.Generator | None = None,
         num_paths: int | Tensor | None = None,
     ) -> Estimate:
-        """Sounds a batch of channels and estimates them densely. It has no use for `num_paths`.
+        """Sounds a batch of channels and estimates them densely. It ignores `num_paths`.
 
         Returns:
             An `Estimate` whose `channel` is a tensor, `[B, K, N_UD, N_BS]`.
@@ -79,6 +79,12 @@ class UnfoldedSBL(nn.Module):
 
     def receive(self, samples: Tensor, noise_power: Tensor, sounding: Sounding) -> Tensor:
         """Samples `[B, K, slots, streams, 1]` give the channel `[B, K, N_UD, N_BS]`."""
+        block, combiner = sounding.block, sounding.combiner
+        if sounding.uplink or block.shape[3:] != (1,) or len(block) != 1 or len(combiner) != 1:
+            raise ValueError(
+                "UnfoldedSBL takes one downlink sounding that all links share, with one symbol in "
+                f"each slot and one beam in each symbol; got a block of shape {list(block.shape)}"
+            )
         atoms = Dictionary(sounding, self.ud_grid.to(samples), self.bs_grid.to(samples))
         y = self.to_taps.to(samples) @ samples.flatten(2)
 
@@ -106,10 +112,47 @@ class UnfoldedSBL(nn.Module):
         return torch.einsum("kt,btuv->bkuv", self.from_taps.to(taps), taps)
 
 
+class SharedSupportSBL(UnfoldedSBL):
+    """The best untrained baseline: SBL with random beams, whose taps share one support.
+
+    The variance of a coefficient is the power of its tap times that of its pair of directions, so
+    each update pools the evidence of all taps.
+
+    Args:
+        system: The link.
+        overhead: Training symbols; `system.overhead` by default.
+        layers: Iterations. More than eight gain nothing on CDL-C.
+
+    Examples:
+        >>> import torchce
+        >>> from torchce.learned.unfolded import SharedSupportSBL
+        >>> system = torchce.System(bs_array=(8, 1), ud_array=(4, 1), subcarriers=16)
+        >>> estimate = SharedSupportSBL(system, overhead=8)(torchce.sample_paths(system, 2), 10.0)
+    """
+
+    def __init__(self, system: System, *, overhead: int | None = None, layers: int = 8) -> None:
+        super().__init__(system, overhead=overhead, layers=layers, width=1)
+        self.corrections = nn.ModuleList(PooledUpdate() for _ in range(layers))
+        self.requires_grad_(False)
+
+
+class PooledUpdate(nn.Module):
+    """MacKay's rule for variances that are a tap's power times a pair of directions' power."""
+
+    def forward(self, ratio: Tensor, certainty: Tensor, snr: Tensor) -> tuple[Tensor, float]:
+        """As `Correction`. The gain is the whole update, so the exponent is 0."""
+
+        def pooled(*axes: int) -> Tensor:
+            total = certainty.sum(axes, keepdim=True).clamp_min(1e-30)
+            return (certainty * ratio).sum(axes, keepdim=True) / total + 1e-6
+
+        return pooled(1) * pooled(2, 3) / pooled(1, 2, 3), 0.0
+
+
 class Dictionary:
     """The matrix `A`, whose column `(i, j)` holds the samples of the channel `ud[i] bs[j]^H`.
 
-    Its entries are `heard[m, s, i] * sent[m, j]`, so it is never formed. The axes are `b` link,
+    Its entries are `at_ud[m, s, i] * at_bs[m, j]`, so it is never formed. The axes are `b` link,
     `t` tap, `m` and `n` slots, `s` and `r` streams, `i` and `j` directions at the UD and the BS.
     """
 
@@ -117,26 +160,26 @@ class Dictionary:
         # `adjoint` will be given taps in place of subcarriers, so it must not mask any.
         self.sounding, self.ud, self.bs = Sounding(sounding.block, sounding.combiner), ud, bs
         combiner, block = sounding.combiner[0], sounding.block[0, :, :, 0]
-        heard, sent = combiner.mH @ ud, block @ bs.conj()
-        self.energy = squared(heard).sum(1).T @ squared(sent)
-        self.heard_pairs = torch.einsum("msi,nri->mnisr", heard, heard.conj()).contiguous()
-        self.sent_pairs = torch.einsum("mj,nj->mnj", sent, sent.conj()).contiguous()
+        at_ud, at_bs = combiner.mH @ ud, block @ bs.conj()
+        self.energy = squared(at_ud).sum(1).T @ squared(at_bs)
+        self.ud_pairs = torch.einsum("msi,nri->mnisr", at_ud, at_ud.conj()).contiguous()
+        self.bs_pairs = torch.einsum("mj,nj->mnj", at_bs, at_bs.conj()).contiguous()
         self.noise = torch.block_diag(*(combiner.mH @ combiner))
         self.slots = len(combiner)
 
     def covariance(self, variance: Tensor) -> Tensor:
         """`C = A diag(variance) A^H + E[n n^H]`, `[B, taps, samples, samples]`."""
-        partial = torch.einsum("mnj,btij->mnbti", self.sent_pairs, variance.to(self.ud))
-        signal = torch.einsum("mnbti,mnisr->btmsnr", partial, self.heard_pairs)
+        partial = torch.einsum("mnj,btij->mnbti", self.bs_pairs, variance.to(self.ud))
+        signal = torch.einsum("mnbti,mnisr->btmsnr", partial, self.ud_pairs)
         total = signal.flatten(4).flatten(2, 3) + self.noise
-        # The load keeps it invertible where a combiner's streams depend on each other.
+        # Diagonal loading keeps it invertible where a combiner's streams depend on each other.
         return total + torch.diag_embed(1e-5 * total.diagonal(dim1=2, dim2=3))
 
     def quadratic_form(self, matrix: Tensor) -> Tensor:
         """`a^H matrix a` for each column `a`, `[B, taps, UD directions, BS directions]`."""
         matrix = matrix.unflatten(3, (self.slots, -1)).unflatten(2, (self.slots, -1))
-        partial = torch.einsum("btmsnr,mnisr->mnbti", matrix, self.heard_pairs.conj())
-        return torch.einsum("mnbti,mnj->btij", partial, self.sent_pairs.conj()).real
+        partial = torch.einsum("btmsnr,mnisr->mnbti", matrix, self.ud_pairs.conj())
+        return torch.einsum("mnbti,mnj->btij", partial, self.bs_pairs.conj()).real
 
     def correlate(self, vector: Tensor) -> Tensor:
         """`A^H vector` for `[B, taps, samples, 1]`, in the same shape as `quadratic_form`."""
@@ -201,7 +244,7 @@ def delay_basis(system: System) -> tuple[Tensor, Tensor]:
 
 
 def direction_grid(array: tuple[int, int]) -> Tensor:
-    """An array's responses to a uniform grid of phase steps, `[antennas, directions]`."""
+    """An array's steering vectors on a grid of spatial frequencies, `[antennas, directions]`."""
     horizontal, vertical = (
         torch.fft.fft(torch.eye(size, dtype=torch.float64), points(size)) for size in array
     )
@@ -209,7 +252,7 @@ def direction_grid(array: tuple[int, int]) -> Tensor:
 
 
 def points(antennas: int) -> int:
-    """The grid's points along an axis: two an antenna, but a single antenna sees no direction."""
+    """The grid's points along an axis: two for each antenna, or one for a single antenna."""
     return 2 * antennas if antennas > 1 else 1
 
 

@@ -30,6 +30,11 @@ class RandomBeams(nn.Module):
             degrees of the boresight, and stay random inside that sector.
         learnable: Whether the phases are parameters.
         seed: Seeds the draw.
+
+    Examples:
+        >>> import torchce
+        >>> torchce.RandomBeams(torchce.System(), 20, uplink=False)().combiner.shape
+        torch.Size([1, 20, 144, 4])
     """
 
     def __init__(

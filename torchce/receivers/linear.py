@@ -1,153 +1,131 @@
-"""Linear receivers for one downlink sounding that all links share, with one symbol a slot.
+"""The samples of any soundings as a linear model with white noise, and its least-squares solution.
 
-Each is factorised when it is built, in double precision, and then serves any batch at any SNR.
+A linear receiver is factorised for its soundings when it is built, in double precision. It then
+serves any batch at any SNR.
 """
+
+from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchce.channel.models.covariance import Covariance
+from torchce.channel.pilot_grid import on_pilots
+from torchce.checks import check_size
 from torchce.radio.sounding import Sounding, whitener
 from torchce.receivers.pursuit.filling import fill_grid
 from torchce.system import System
 
-# Eigenvalues under this share of the largest are rounding. The noise counts as at least that.
-_ROUNDING = 1e-11
-# Conjugate gradients end when the residual's energy has fallen by this factor.
-_TOLERANCE = {torch.complex64: 1e-5, torch.complex128: 1e-16}
-_MOST_ITERATIONS = 200
+# Eigenvalues under this share of the largest are rounding errors.
+ROUNDING = 1e-11
+# The most numbers that a receiver factorises.
+MOST_ENTRIES = 2**26
 # Links are estimated in chunks of about so many numbers.
 _CHUNK = 2**22
 
 
-class Whitened:
-    """The samples `y[k, m] = combiner[m]^H H[k] block[m] + n`, in which the noise is white.
+class Comb:
+    """The samples `y[k, m] = ud[m]^H H[k] bs[m] + n` of one transmit beam's subcarriers.
+
+    Any sounding takes this form, in which the noise is white. There is an index `m` for each vector
+    at the BS: each symbol of a downlink, or each stream of an uplink.
 
     Attributes:
-        combiner: `[slots, N_UD, streams]`, with orthonormal columns.
-        block: `[slots, N_BS]`.
+        round: Which of the soundings it is a part of.
+        pilots: Its subcarriers.
+        ud: `[B or 1, vectors, N_UD, columns]`.
+        bs: `[B or 1, vectors, N_BS]`.
+        size: The samples on each subcarrier, `M = vectors * columns`.
     """
 
-    def __init__(self, sounding: Sounding) -> None:
-        combiner = sounding.combiner[0].to(torch.complex128)
+    def __init__(self, sounding: Sounding, round: int, links: int) -> None:
+        self.round, self.pilots = round, list(sounding.subcarriers or ())
+        self._uplink = sounding.uplink
+        block, combiner = (
+            each.to(torch.complex128).expand(links, sounding.combiner.shape[1], -1, -1)
+            for each in (sounding.block, sounding.combiner)
+        )
         self._whitener = whitener(combiner)
-        self.combiner = combiner @ self._whitener.mH
-        self.block = sounding.block[0, :, :, 0].to(torch.complex128)
+        combiner = combiner @ self._whitener.mH
+        ud, bs = (block.conj(), combiner.conj()) if sounding.uplink else (combiner, block)
+        self.ud = ud.repeat_interleave(bs.shape[3], 1).resolve_conj()
+        self.bs = bs.mT.flatten(1, 2).resolve_conj()
+        self.size = self.ud.shape[1] * self.ud.shape[3]
 
-    def __call__(self, samples: Tensor) -> Tensor:
-        """`[B, K, slots, streams, 1]` gives `[B, K, M]`, with `M = slots * streams`."""
-        samples = samples[..., 0].to(torch.complex128)
-        return torch.einsum("mrs,bkms->bkmr", self._whitener, samples).flatten(2)
+    def whiten(self, samples: Tensor, links: slice = slice(None)) -> Tensor:
+        """These links' `[B, subcarriers, slots, streams, symbols]` as `[B, subcarriers, M]`."""
+        matrix = of_links(self._whitener, links)
+        white = torch.einsum("bmrs,bkmso->bkmro", matrix, samples.to(matrix))
+        return (white if self._uplink else white.mT).flatten(2)
+
+
+def combs_of(soundings: Sequence[Sounding], system: System) -> list[Comb]:
+    """Each comb of each sounding. If one sounding differs between links, all have a link axis."""
+    links = max(len(matrix) for each in soundings for matrix in (each.block, each.combiner))
+    return [
+        Comb(comb, round, links)
+        for round, sounding in enumerate(soundings)
+        for comb in sounding.combs(system.subcarriers)
+    ]
 
 
 class MinimumNorm:
-    """`h[k] = A^H (A A^H)^+ y[k]`, where `A` takes a subcarrier's channel to its samples."""
+    """`h[k] = A^H (A A^H)^+ y[k]`, where `A` takes a subcarrier's channel to its samples.
 
-    def __init__(self, system: System, sounding: Sounding) -> None:
-        self.system, self.whitened = system, Whitened(sounding)
-        combiner, block = self.whitened.combiner, self.whitened.block
-        gram = torch.einsum("mis,nir,mn->msnr", combiner.conj(), combiner, block @ block.mH)
-        gram = gram.flatten(2).flatten(0, 1)
-        self.inverse = torch.linalg.pinv(gram, rtol=_ROUNDING, hermitian=True)
-
-    def __call__(self, samples: Tensor, noise_power: Tensor) -> Tensor:
-        """Samples `[B, K, slots, streams, 1]` and noise powers `[B]` give a dense channel."""
-        combiner, block = self.whitened.combiner.to(samples), self.whitened.block.to(samples)
-        channel = _blank(samples, self.system)
-        for links in _chunks(channel):
-            white = self.whitened(samples[links])
-            white = fill_grid(white.mT, noise_power[links].double(), self.system).mT
-            weights = (white @ self.inverse.T).to(samples).unflatten(2, (len(block), -1))
-            channel[links] = torch.einsum("mis,bkms->bkim", combiner, weights) @ block.conj()
-        return channel
-
-
-class Wiener:
-    """`h = R A^H (A R A^H + noise I)^-1 y`, over all subcarriers and antennas at once.
-
-    `A R A^H = sum_t f[t] f[t]^H (x) G[t]`, where `f[t]` is a tap's response on the pilots and
-    `G[t]` its covariance among the samples of one subcarrier. In the basis of the taps' singular
-    vectors over the pilots that matrix is close to block diagonal. Its blocks are diagonalised
-    once, and precondition conjugate gradients, which end after one step if the taps are orthogonal.
+    The samples of each comb are first interpolated over the band, so `A` has the rows of them all.
     """
 
-    def __init__(self, system: System, sounding: Sounding, covariance: Covariance) -> None:
-        self.system, self.whitened = system, Whitened(sounding)
-        self.covariance, self.pilots = covariance, list(system.pilots)
-        # Axes: b link, t tap, d basis vector, m and n slots, s and r streams, i and j eigenvectors.
-        self.heard = torch.einsum("mas,tai->tmsi", self.whitened.combiner.conj(), covariance.ud)
-        self.sent = self.whitened.block @ covariance.bs.conj()
-        self.grams = torch.stack(list(map(_tap_gram, self.heard, self.sent, covariance.power)))
+    def __init__(self, system: System, combs: list[Comb]) -> None:
+        self.system, self.combs = system, combs
+        size = sum(comb.size for comb in combs)
+        check_size("least squares", MOST_ENTRIES, links=len(combs[0].ud), samples_squared=size**2)
+        gram = torch.cat([torch.cat([_gram(a, b) for b in combs], 2) for a in combs], 1)
+        self.inverse = torch.linalg.pinv(gram, rtol=ROUNDING, hermitian=True)
 
-        band = covariance.band[self.pilots]
-        strength = covariance.power.sum((1, 2)).sqrt()
-        basis, values, _ = torch.linalg.svd(band * strength, full_matrices=False)
-        self.basis = basis[:, values.square() >= _ROUNDING * values[0].square()]
-        self.mixing = self.basis.mH @ band
-        shares = self.mixing * self.mixing.conj()
-        blocks = [torch.linalg.eigh(torch.tensordot(row, self.grams, 1)) for row in shares]
-        self.values, self.vectors = map(torch.stack, zip(*blocks, strict=True))
-
-    def __call__(self, samples: Tensor, noise_power: Tensor) -> Tensor:
-        """Samples `[B, K, slots, streams, 1]` and noise powers `[B]` give a dense channel."""
-        white = self.whitened(samples[:, self.pilots])
-        noise = noise_power.double().clamp_min(_ROUNDING * self.values.max())
-        right = torch.einsum("kd,bkm->dmb", self.basis.conj(), white)
-        solution = self._solve(right, noise, _TOLERANCE[samples.dtype])
-        weights = torch.einsum("dt,dmb->btm", self.mixing.conj(), solution)
-        weights = weights.unflatten(2, self.heard.shape[1:3])
-
-        prior, channel = self.covariance, _blank(samples, self.system)
-        band, ud, bs = (each.to(samples) for each in (prior.band, prior.ud, prior.bs))
-        for links in _chunks(channel):
-            heard = torch.einsum("tmsi,btms->btim", self.heard.conj(), weights[links])
-            coefficients = (prior.power * (heard @ self.sent.conj())).to(samples)
-            channel[links] = torch.einsum("kt,btij->bkij", band, ud @ coefficients @ bs.mH)
+    def __call__(self, samples: Sequence[Tensor], noise_power: Tensor) -> Tensor:
+        """Each sounding's samples and the noise powers `[B]` give a dense channel."""
+        channel = blank_channel(samples[0], self.system).zero_()
+        for links in chunks(channel):
+            filled = torch.cat(
+                [self._filled(it, samples, noise_power, links) for it in self.combs], 2
+            )
+            weights = torch.einsum("bmn,bkn->bkm", of_links(self.inverse, links), filled)
+            parts = weights.to(channel).split([comb.size for comb in self.combs], 2)
+            for comb, part in zip(self.combs, parts, strict=True):
+                ud, bs = (of_links(each, links).to(channel) for each in (comb.ud, comb.bs))
+                at_ud = torch.einsum("bmis,bkms->bkim", ud, part.unflatten(2, (bs.shape[1], -1)))
+                channel[links] += torch.einsum("bkim,bmj->bkij", at_ud, bs.conj())
         return channel
 
-    def _solve(self, right: Tensor, noise: Tensor, tolerance: float) -> Tensor:
-        """`(A R A^H + noise I)^-1 right` for `[D, M, B]`. Each link stops on its own."""
-
-        def multiply(vector: Tensor) -> Tensor:
-            taps = self.grams @ torch.tensordot(self.mixing.mH, vector, 1)
-            return torch.tensordot(self.mixing, taps, 1) + noise * vector
-
-        def precondition(vector: Tensor) -> Tensor:
-            return self.vectors @ ((vector.mH @ self.vectors).mH / (self.values[..., None] + noise))
-
-        def inner(a: Tensor, b: Tensor) -> Tensor:
-            return (a.conj() * b).real.sum((0, 1))
-
-        solution, residual, direction = torch.zeros_like(right), right, precondition(right)
-        error = inner(residual, direction)
-        goal = tolerance * error
-        for _ in range(_MOST_ITERATIONS):
-            if not (active := error > goal).any():
-                break
-            image = multiply(direction)
-            step = active * error / inner(direction, image).where(active, 1)
-            solution, residual = solution + step * direction, residual - step * image
-            correction = precondition(residual)
-            before, error = error, inner(residual, correction)
-            direction = correction + active * error / before.where(active, 1) * direction
-        return solution
+    def _filled(
+        self, comb: Comb, samples: Sequence[Tensor], noise_power: Tensor, links: slice
+    ) -> Tensor:
+        """A comb's whitened samples on every subcarrier, `[B, K, M]`."""
+        system = self.system
+        if len(comb.pilots) < len(system.pilots):
+            system = replace(system, pilot_subcarriers=comb.pilots)
+        white = comb.whiten(on_pilots(samples[comb.round][links], system.pilot_subcarriers), links)
+        return fill_grid(white.mT, noise_power[links].double(), system).mT
 
 
-def _tap_gram(heard: Tensor, sent: Tensor, power: Tensor) -> Tensor:
-    """One tap's covariance among the samples of a subcarrier, `[M, M]`."""
-    power, conjugate = power.T.to(sent), heard.conj_physical()
-    rows = []
-    # Slot by slot, which keeps the memory at the size of the result.
-    for slot in range(len(sent)):
-        weights = (sent[slot] * sent.conj()) @ power
-        rows.append(heard[slot] @ (conjugate * weights[:, None]).flatten(0, 1).T)
-    return torch.cat(rows)
-
-
-def _blank(samples: Tensor, system: System) -> Tensor:
+def blank_channel(samples: Tensor, system: System) -> Tensor:
+    """An empty dense channel for the links of these samples."""
     return samples.new_empty(*samples.shape[:2], system.ud.antennas, system.bs.antennas)
 
 
-def _chunks(channel: Tensor) -> list[slice]:
+def chunks(channel: Tensor) -> list[slice]:
+    """The links of a dense channel, in chunks that bound the memory."""
     step = max(_CHUNK // channel[0].numel(), 1)
     return [slice(start, start + step) for start in range(0, len(channel), step)]
+
+
+def of_links(values: Tensor, links: slice) -> Tensor:
+    """Those links of `values [B or 1, ...]`."""
+    return values if len(values) == 1 else values[links]
+
+
+def _gram(first: Comb, second: Comb) -> Tensor:
+    """The block of `A A^H` that has the rows of one comb and the columns of another."""
+    at_bs = first.bs @ second.bs.mH
+    gram = torch.einsum("bmis,bnir,bmn->bmsnr", first.ud.conj(), second.ud, at_bs)
+    return gram.flatten(3).flatten(1, 2)

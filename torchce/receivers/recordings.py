@@ -1,11 +1,14 @@
 """Recorded samples and what goes with them, checked and made ready for a receiver."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchce.channel.pilot_grid import on_pilots
-from torchce.checks import as_samples, check_finite, check_shape
+from torchce.checks import as_samples, check_finite, check_integer, check_shape
+from torchce.radio.sounding import Sounding, checked_sounding
 from torchce.radio.transceiver import combiner_matrix, for_links
 from torchce.random_numbers import Draw
 from torchce.receivers.arrivals import Observation
@@ -37,6 +40,33 @@ def as_observation(
     samples = on_pilots(samples, system.pilot_subcarriers)
     check_finite(samples=samples)
     return Observation(samples, matrix, as_noise_power(noise_power, samples)), draw
+
+
+def as_rounds(
+    samples: Sequence[Tensor | np.ndarray] | Tensor | np.ndarray,
+    soundings: Sequence[Sounding] | Sounding,
+    system: System,
+) -> tuple[list[Tensor], list[Sounding]]:
+    """Each round's samples and its sounding, in one precision, if their shapes agree."""
+    rounds = [samples] if isinstance(samples, Tensor | np.ndarray) else samples
+    received = [as_samples("samples", each) for each in rounds]
+    given = list(soundings) if isinstance(soundings, Sequence) else [soundings]
+    if not received or len(received) != len(given):
+        raise ValueError(
+            f"there must be samples for each sounding, got {len(received)} for {len(given)}"
+        )
+    first = received[0]
+    check_shape(
+        "samples", first, batch=None, subcarriers=None, slots=None, streams=None, symbols=None
+    )
+    draw = Draw(check_integer("the number of links", len(first)), first.dtype, first.device)
+    checked = [checked_sounding(each, system, draw) for each in given]
+    for each, sounding in zip(received, checked, strict=True):
+        _, slots, _, streams = sounding.combiner.shape
+        sizes = {"slots": slots, "streams": streams, "symbols": sounding.block.shape[3]}
+        check_shape("samples", each, batch=draw.batch, subcarriers=system.subcarriers, **sizes)
+        check_finite(block=sounding.block, combiner=sounding.combiner)
+    return [each.to(first) for each in received], checked
 
 
 def as_noise_power(noise_power: float | Tensor | np.ndarray, samples: Tensor) -> Tensor:

@@ -2,8 +2,11 @@
 # Unfolded sparse Bayesian learning and its beams, on CDL-C between line arrays that face at random.
 scheme:
   model:
-    _target_: torchce.study.unfolded.UnfoldedSBL
+    _target_: torchce.learned.unfolded.UnfoldedSBL
 baselines:
+  shared_support_sbl:
+    model:
+      _target_: torchce.learned.unfolded.SharedSupportSBL
   swomp:
     model:
       _target_: torchce.SWOMP
@@ -16,6 +19,10 @@ baselines:
   lmmse:
     model:
       _target_: torchce.LMMSE
+  gmm:
+    model:
+      _target_: torchce.GaussianMixture
+      components: 32
 # Every scheme gets the 18 symbols that the paper's takes here. The prefix lasts 100 ns.
 system:
   bs_array: [16, 1]

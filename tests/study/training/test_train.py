@@ -61,7 +61,7 @@ def curve(folder, tag, name="learned"):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("experiment", EXPERIMENTS)
+@pytest.mark.parametrize("experiment", [it for it in EXPERIMENTS if it != "gmm_cdl"])
 def test_every_experiment_moves_all_that_it_learns(run, experiment, monkeypatch, capsys):
     starts, fit = [], training_run.fit
 
@@ -71,10 +71,11 @@ def test_every_experiment_moves_all_that_it_learns(run, experiment, monkeypatch,
         fit(trainer, learner)
 
     monkeypatch.setattr(training_run, "fit", watched)
+    monkeypatch.setattr("torchce.study.settings.schemes._EXAMPLES", 4)
     # A layer behind one that starts at zero first moves in the second step.
     quick = ["steps=2", "snr_db=0", "validation.snr_db=0", "validation.trials=2", "test.trials=2"]
     out = run(f"experiment={experiment}", *quick)
-    last, config = weights(out / "last.ckpt"), COMMAND.compose([f"experiment={experiment}"])
+    last, config = weights(out / "last.ckpt"), COMMAND.compose([*TINY, f"experiment={experiment}"])
     moved = {name for name, start in starts[0].items() if not torch.equal(start, last[name])}
     assert moved == starts[0].keys() and "gradient" not in capsys.readouterr().err
     if not config.scheme.model and not config.scheme.parts:
@@ -243,7 +244,7 @@ def test_a_run_replaces_another_only_on_request_and_can_start_from_it(run):
     ("arguments", "message"),
     [
         ("stpes=3", "no key stpes; did you mean steps?"),
-        ("steps=0", "steps must be an integer of at least 1"),
+        ("steps=-1", "steps must be an integer of at least 0"),
         ("snr_db=inf", "snr_db must be a finite number"),
         ("rates.phases=-1", "rates.phases must be"),
         ("scheme.design.learn=[]", "nothing would learn"),

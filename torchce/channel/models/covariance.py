@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import pairwise
 
@@ -15,7 +15,8 @@ from torchce.channel.factors import as_dense, factorise
 from torchce.channel.impairments import ImpairedPaths
 from torchce.channel.paths import Paths
 from torchce.channel.steering import phasor, vandermonde
-from torchce.checks import check_size
+from torchce.checks import check_shape, check_size
+from torchce.linalg.regularised import abs_square
 from torchce.system import System
 
 Links = Paths | ImpairedPaths | Tensor | np.ndarray
@@ -38,13 +39,21 @@ class Covariance:
 
         H[k] = sum_t band[k, t] ud[t] C[t] bs[t]^H
 
-    All entries of all `C[t]` are uncorrelated and have mean zero.
+    All entries of all `C[t]` are uncorrelated and have mean zero. `fit_covariance` makes one, and
+    `LMMSE` takes it in place of examples.
 
     Attributes:
         band: Each tap's response over the subcarriers, of unit norm, `[K, T]`.
         ud: The eigenvectors of each tap's covariance at the UD, `[T, N_UD, N_UD]`.
         bs: The same at the BS, `[T, N_BS, N_BS]`.
         power: The variances of the entries of `C[t]`, `[T, N_UD, N_BS]`.
+
+    Examples:
+        >>> import torch, torchce
+        >>> system = torchce.System(bs_array=(8, 1), ud_array=(4, 1), subcarriers=1)
+        >>> one, ud, bs = (torch.eye(size, dtype=torch.complex128) for size in (1, 4, 8))
+        >>> white = torchce.Covariance(one, ud[None], bs[None], torch.ones(1, 4, 8))
+        >>> estimator = torchce.LMMSE(system, white, overhead=8)
     """
 
     band: Tensor
@@ -52,19 +61,57 @@ class Covariance:
     bs: Tensor
     power: Tensor
 
+    def log_likelihood(self, channels: Tensor) -> Tensor:
+        """The Gaussian log-density of each dense channel `[B, K, N_UD, N_BS]`, as `[B]`.
+
+        A covariance may be singular, so white noise of a millionth of its power is added. The
+        taps must be orthogonal, as those that are fitted to dense channels are.
+        """
+        (subcarriers, taps), (_, ud, bs) = self.band.shape, self.power.shape
+        sizes = {"subcarriers": subcarriers, "ud_antennas": ud, "bs_antennas": bs}
+        check_shape("channels", channels, batch=None, **sizes)
+        if (self.band.mH @ self.band).triu(1).abs().max() > 1e-4:
+            raise ValueError(
+                "log_likelihood needs orthogonal taps, but these are the delays that the examples "
+                "shared; fit the covariance to dense channels"
+            )
+        size = subcarriers * ud * bs
+        noise, cost = _NOISE * self.power.sum() / size, []
+        variance = self.power + noise
+        for chunk in channels.split(max(_CHUNK // size, 1)):
+            chunk = chunk.to(self.band)
+            in_taps = torch.einsum("kt,bkij->btij", self.band.conj(), chunk)
+            energy = abs_square(self.ud.mH @ in_taps @ self.bs)
+            outside = abs_square(chunk).sum((1, 2, 3)) - energy.sum((1, 2, 3))
+            cost.append((energy / variance).sum((1, 2, 3)) + outside / noise)
+        empty = (subcarriers - taps) * ud * bs
+        return -torch.cat(cost) - (math.pi * variance).log().sum() - empty * (math.pi * noise).log()
+
 
 @torch.no_grad()
-def fit_covariance(channels: Links, system: System) -> Covariance:
+def fit_covariance(channels: Links, system: System, *, weights: Tensor | None = None) -> Covariance:
     """The covariance of `channels`, in double precision.
 
     Paths are taken to have independent, uniform phases. Where the links share their delays, as
     those of a CDL model do, each delay is a tap. Otherwise the taps are the eigenvectors of the
     covariance over the subcarriers.
 
-    A few examples put no power where the next link may have some. So the covariance is shrunk
-    towards one that knows nothing, `(1 - rho) R + rho R_0`: over the subcarriers `R_0` has uniform
-    delays within the cyclic prefix, and within a tap it is white. Each `rho` is the one under which
-    examples that were left out of the fit are likeliest. It falls to 0 as the examples grow many.
+    A few examples would rule out every direction and delay that they lack. So the covariance is
+    shrunk towards an uninformed one, `(1 - rho) R + rho R_0`. Over the subcarriers `R_0` has
+    uniform delays within the cyclic prefix, and within a tap it is white. Each `rho` maximises the
+    likelihood of examples that were left out of the fit, and falls to 0 with many examples.
+
+    Args:
+        channels: `Paths`, impaired paths or a dense `[B, K, N_UD, N_BS]`.
+        system: The link.
+        weights: How much each link counts, `[B]`, as in the M-step of a mixture. Links of weight
+            0 are left out.
+
+    Examples:
+        >>> import torchce
+        >>> system = torchce.System(bs_array=(8, 1), ud_array=(4, 1), subcarriers=1)
+        >>> torchce.fit_covariance(torchce.sample_paths(system, 100), system).power.shape
+        torch.Size([1, 4, 8])
     """
     if not isinstance(channels, Links):
         raise TypeError(
@@ -74,6 +121,11 @@ def fit_covariance(channels: Links, system: System) -> Covariance:
     # Checking them whole lets an error name the right link.
     if isinstance(channels, Tensor | np.ndarray):
         channels = as_dense(channels, system)
+    if weights is not None:
+        check_shape("weights", weights, links=len(channels))
+        if not (weights.isfinite() & (weights >= 0)).all() or (len(weights) and not weights.any()):
+            raise ValueError("weights must be finite and not negative, and not all 0")
+        channels, weights = channels[weights > 0], weights[weights > 0].double()
     if not len(channels):
         raise ValueError("channels holds no link; statistics need at least one")
     if len(channels) == 1:
@@ -84,18 +136,33 @@ def fit_covariance(channels: Links, system: System) -> Covariance:
         )
     count = len(channels) if len(channels) <= _FEW_LINKS else 2
     edges = [len(channels) * fold // count for fold in range(count + 1)]
-    folds: list[Links] = [channels[start:stop] for start, stop in pairwise(edges)]
+    folds = [
+        _Fold(channels[start:stop], None if weights is None else weights[start:stop])
+        for start, stop in pairwise(edges)
+    ]
     if (band := _shared_delays(channels, system)) is not None:
         return _fit_taps(folds, system, band)
     return _fit_taps(folds, system, *_fit_band(folds, system))
 
 
-def _fit_band(folds: list[Links], system: System) -> tuple[Tensor, Tensor]:
+@dataclass(frozen=True)
+class _Fold:
+    """The links that cross-validation leaves out together, and their weights if they have any."""
+
+    links: Links
+    weights: Tensor | None
+
+    @property
+    def count(self) -> float:
+        return len(self.links) if self.weights is None else float(self.weights.sum())
+
+
+def _fit_band(folds: list[_Fold], system: System) -> tuple[Tensor, Tensor]:
     """The eigenvectors `[K, T]` and eigenvalues of the shrunk covariance over the subcarriers."""
     sums = torch.stack(
         [reduce(torch.add, (it.over_band() for it in _chunks(fold, system))) for fold in folds]
     )
-    links = sums.real.new_tensor([len(fold) for fold in folds])[:, None, None]
+    links = sums.real.new_tensor([fold.count for fold in folds])[:, None, None]
     covariance = sums.sum(0) / links.sum()
     if not (level := float(covariance.diagonal().real.mean())):
         raise ValueError("channels has no power; statistics need a link that is not null")
@@ -114,7 +181,7 @@ def _fit_band(folds: list[Links], system: System) -> tuple[Tensor, Tensor]:
 
 
 def _fit_taps(
-    folds: list[Links], system: System, band: Tensor, tap_power: Tensor | None = None
+    folds: list[_Fold], system: System, band: Tensor, tap_power: Tensor | None = None
 ) -> Covariance:
     """Each tap's eigenvectors at both ends, and its powers, shrunk towards their mean.
 
@@ -149,7 +216,7 @@ def _fit_taps(
         total[:, index] += energy
         left_out[fold, index] += energy[fold]
 
-    links = total.new_tensor([len(fold) for fold in folds])[:, None, None]
+    links = total.new_tensor([fold.count for fold in folds])[:, None, None]
     if tap_power is not None:
         # The floor leaves a tap white if the examples have nothing in it.
         total = total + _FAINTEST**2 * tap_power[:, None, None]
@@ -206,7 +273,7 @@ class _Rays:
         return (self.bs * (_energy(self.gain) * _energy(self.ud))) @ self.bs.mH
 
     def power(self, ud: Tensor, bs: Tensor) -> Tensor:
-        return (_squared(ud.mH @ self.ud) * _energy(self.gain)) @ _squared(bs.mH @ self.bs).mT
+        return (abs_square(ud.mH @ self.ud) * _energy(self.gain)) @ abs_square(bs.mH @ self.bs).mT
 
 
 @dataclass(frozen=True)
@@ -228,7 +295,7 @@ class _Matrices:
         return (self.dense.mH @ self.dense).sum(0)
 
     def power(self, ud: Tensor, bs: Tensor) -> Tensor:
-        return _squared(ud.mH @ self.dense[:, None] @ bs).sum(0)
+        return abs_square(ud.mH @ self.dense[:, None] @ bs).sum(0)
 
 
 _Part = _Rays | _Matrices
@@ -254,7 +321,8 @@ def _shared_delays(channels: Links, system: System) -> Tensor | None:
     return vandermonde(system.phase_slope * delays, system.subcarriers) / system.subcarriers**0.5
 
 
-def _chunks(channels: Links, system: System) -> Iterator[_Part]:
+def _chunks(fold: _Fold, system: System) -> Iterator[_Part]:
+    channels = fold.links
     first = factorise(channels[:1], system)
     paths, size = (
         _paths_of(channels, system),
@@ -265,6 +333,9 @@ def _chunks(channels: Links, system: System) -> Iterator[_Part]:
     step = max(_CHUNK // max(size, 1), 1)
     for start in range(0, len(channels), step):
         part = factorise(channels[start : start + step], system, torch.complex128)
+        if fold.weights is not None:
+            scale = fold.weights[start : start + step, None, None].sqrt()
+            part = replace(part, gain=part.gain * scale.to(part.gain.device))
         if paths is None:
             yield _Matrices(part.dense())
         else:
@@ -273,9 +344,5 @@ def _chunks(channels: Links, system: System) -> Iterator[_Part]:
             yield _Rays(*(each.transpose(0, 1)[:, present] for each in terms))
 
 
-def _squared(values: Tensor) -> Tensor:
-    return values.real.square() + values.imag.square()
-
-
 def _energy(columns: Tensor) -> Tensor:
-    return _squared(columns).sum(0)
+    return abs_square(columns).sum(0)

@@ -7,6 +7,8 @@ from torchce.estimators.adaptive import AdaptiveEstimator
 from torchce.estimators.linear import LMMSE, LeastSquares
 from torchce.estimators.nomp import NOMP
 from torchce.estimators.omp import OMP, SWOMP
+from torchce.learned.mixture import GaussianMixture
+from torchce.learned.unfolded import SharedSupportSBL
 from torchce.study.settings.schema import DesignConfig, SchemeConfig, options_of
 from torchce.study.settings.schemes import PRETRAINED
 
@@ -48,6 +50,9 @@ SHIPPED = {
     "diffusion_cdl": Shipped(
         "Diffusion prior", {"channel": {"model": "cdl", "cdl": "C", "delay_spread": 0}}
     ),
+    "gmm_cdl": Shipped(
+        "Mixture of CDL-A to D", {"channel": {"model": "cdl", "cdl": "C", "delay_spread": 0}}
+    ),
     "unfolded": Shipped(
         "Unfolded SBL", {"channel": {"model": "cdl", "cdl": "C", **_FACING_AT_RANDOM}}
     ),
@@ -68,6 +73,7 @@ def built_in_schemes(sector_deg: Any = "${channel.sector_deg}") -> dict[str, Eva
         return EvaluatedScheme(label=label, model=model, score=score)
 
     aperture = "full_aperture"
+    sbl = {"_target_": "torchce.learned.unfolded.SharedSupportSBL"} | options_of(SharedSupportSBL)
     beams = {"_target_": "torchce.study.training.sector.sector_combiner", "sector_deg": sector_deg}
     sector_beams = {f"{end}_combiner": beams | {"end": end, "slots": None} for end in ("ud", "bs")}
     return {
@@ -93,6 +99,11 @@ def built_in_schemes(sector_deg: Any = "${channel.sector_deg}") -> dict[str, Eva
         "omp": whole("OMP", OMP),
         "ls": whole("LS", LeastSquares),
         "lmmse": whole("LMMSE", LMMSE),
+        "gmm": whole("Gaussian mixture", GaussianMixture),
+        "shared_support_sbl": EvaluatedScheme(label="SBL, shared support", model=sbl),
+        "ls_4beams": whole("LS, 4 beams", LeastSquares, tx_beams=4),
+        "lmmse_4beams": whole("LMMSE, 4 beams", LMMSE, tx_beams=4),
+        "gmm_4beams": whole("Gaussian mixture, 4 beams", GaussianMixture, tx_beams=4),
         "bound": loop("CRB, closed loop", True, "bound"),
         "full_aperture_bound": loop("CRB, full aperture", True, "bound", receiver=aperture),
         "nomp_bound": whole("CRB, NOMP", NOMP, "bound"),

@@ -19,6 +19,7 @@ from torchce.channel.steering import phasor
 from torchce.checks import check_choice
 from torchce.random_numbers import Draw
 from torchce.study.settings.dense import dense_name, read_dense
+from torchce.study.settings.keys import listed
 from torchce.study.settings.schema import ChannelConfig, options_of
 from torchce.study.settings.splits import SPLITS, split_links
 from torchce.system import System
@@ -73,8 +74,8 @@ class Channels:
 
     def __str__(self) -> str:
         if self.report is None:
-            model = self._config.model
-            return f"random CDL-{self._config.cdl} links" if model == "cdl" else f"random {model}"
+            model, letters = self._config.model, map(str, listed("channel.cdl", self._config.cdl))
+            return f"random CDL-{', '.join(letters)} links" if model == "cdl" else f"random {model}"
         sizes = ", ".join(f"{len(self.splits[name]):,} {name}" for name in SPLITS[1:])
         return f"{self.report}\n  the split has {sizes} links"
 
@@ -110,7 +111,12 @@ class Channels:
             return self.impaired(sample(self._system, count, num_paths, **options), generator)
         # A command line gives the element 38.901 as a number.
         options |= {name: str(options[name]) for name in ("bs_element", "ud_element")}
-        return self.impaired(sample(self._system, count, self._config.cdl, **options), generator)
+        models = listed("channel.cdl", self._config.cdl)
+        if len(models) == 1:
+            return self.impaired(sample(self._system, count, models[0], **options), generator)
+        drawn = Paths.cat(sample(self._system, count, model, **options) for model in models)
+        chosen = torch.randint(len(models), (count,), generator=generator, device="cpu")
+        return self.impaired(drawn[chosen * count + torch.arange(count, device="cpu")], generator)
 
     def variant(self, changes: Any) -> "Channels":
         """Random channels with other values for some keys.

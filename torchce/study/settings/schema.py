@@ -73,7 +73,7 @@ class ChannelConfig(ChannelOptions):
         validation_share: The share of a file's link groups that is held out for validation.
         test_share: The same for testing.
         split_seed: Seeds that split, whatever the run's own seed.
-        cdl: Which of 3GPP's CDL models, `"A"` to `"E"`.
+        cdl: Which of 3GPP's CDL models, `"A"` to `"E"`, or a list from which each link draws one.
         turn_arrays: Whether training turns both arrays of a file's link about their boresights,
             each by a new random angle. Held-out links stay as they are.
     """
@@ -84,7 +84,7 @@ class ChannelConfig(ChannelOptions):
     validation_share: float = 0.1
     test_share: float = 0.2
     split_seed: int = 0
-    cdl: str = "A"
+    cdl: Any = "A"
     turn_arrays: bool = False
 
 

@@ -82,7 +82,7 @@ class TrainConfig(CommandConfig):
         loss: One of `LOSSES`, or the `_target_` of a class or function with its arguments.
         metrics: What validation and test score beside the NMSE and the loss's own metric.
         streams: Data streams, for spectral efficiency.
-        steps: Optimiser steps.
+        steps: Optimiser steps. With 0, a scheme that is fitted as it is built is saved and tested.
         batch_size: Links in each step, on each process.
         rates: The learning rates at the first step.
         optimizer: A `_target_` and its arguments; Adam by default. Its `lr` sets the `rates`.
@@ -126,7 +126,8 @@ class TrainConfig(CommandConfig):
     origin = Origin()  # No key: the command sets it.
 
     def __post_init__(self) -> None:
-        for name in ("steps", "batch_size", "validate_every", "processes", "nodes", "streams"):
+        check_integer("steps", self.steps, 0)
+        for name in ("batch_size", "validate_every", "processes", "nodes", "streams"):
             check_integer(name, getattr(self, name))
         if not isinstance(self.loss, dict):
             check_choice("loss", self.loss, LOSSES)
@@ -160,6 +161,9 @@ class TrainConfig(CommandConfig):
     def _add_built_in_baselines(self) -> None:
         known = built_in_schemes(self.channel.sector_deg)
         estimators = [name for name, each in known.items() if each.score == "estimate"]
+        default = SchemeConfig(known_count=self.scheme.known_count)
+        if self.system.subcarriers == 1 and self.baselines.get("paper") == default:
+            del self.baselines["paper"]  # The paper's design needs delays.
         for name in listed("add", self.add, required=False):
             check_choice("each entry of add", name, estimators)
             self.baselines.setdefault(name, SchemeConfig(known_count=self.scheme.known_count))

@@ -6,7 +6,7 @@ from collections import defaultdict
 from typing import Any
 
 from torch import nn
-from torch.optim import Optimizer
+from torch.optim import SGD, Optimizer
 
 from torchce.radio.combiners import HybridCombiner
 from torchce.radio.phase_shifters import PhaseShifterNetwork
@@ -28,6 +28,8 @@ _KINDS: dict[type, str] = {
 
 def build_optimizer(module: nn.Module, config: TrainConfig) -> Optimizer:
     """The optimiser of all that learns in `module`, with each kind of parameter at its rate."""
+    if not config.steps:
+        return SGD([nn.Parameter()])  # Lightning needs an optimiser even if it takes no step.
     rates, options = vars(config.rates), without_nulls(config.optimizer)
     options.pop("lr", None)  # It has become the rates.
     groups: dict[str, list[nn.Parameter]] = defaultdict(list)
@@ -43,7 +45,8 @@ def build_optimizer(module: nn.Module, config: TrainConfig) -> Optimizer:
     if not any(rates[kind] for kind in groups):
         raise ValueError(
             "nothing would learn: name parts in scheme.design.learn, or give a part or "
-            "a model with parameters, and leave their rates above 0"
+            "a model with parameters, and leave their rates above 0; steps=0 saves and tests a "
+            "scheme as it is"
         )
     listed = [{"params": group, "kind": kind, "lr": rates[kind]} for kind, group in groups.items()]
     options = options if "_target_" in options else _ADAM | options

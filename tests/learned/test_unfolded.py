@@ -102,3 +102,11 @@ def test_settings_that_cannot_work_are_refused():
         UnfoldedSBL(System())
     with pytest.raises(ValueError, match="layers and width must be at least 1"):
         UnfoldedSBL(TINY, layers=0)
+
+
+def test_a_sounding_that_it_cannot_read_is_refused(rng):
+    scheme = UnfoldedSBL(TINY, overhead=2, layers=1)
+    for other in (torchce.LeastSquares(TINY, overhead=2, tx_beams=2), torchce.SWOMP(TINY)):
+        estimate = other(sample_paths(TINY, 2, 1, generator=rng), 0.0, rng)
+        with pytest.raises(ValueError, match="one downlink sounding that all links share"):
+            scheme.receive(estimate.samples[0], torch.ones(2), estimate.soundings[0])
