@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchce import PhaseShifterNetwork
+from torchce import PhaseShifterNetwork, quantise_phases
 from torchce.channel.steering import angles_to_direction, direction_to_angles, steering
 from torchce.radio.combiners import selection_combiner
 from torchce.radio.feedback import AngleFeedback
@@ -102,3 +102,38 @@ def test_feedback_sends_the_cell_in_binary_and_decodes_its_centre():
     )
     received.sum().backward()
     assert directions.grad.tolist() == [1, 1]
+
+
+def test_hardening_leads_from_free_weights_over_equal_amplitudes_to_the_levels():
+    free = torch.tensor([4 * np.exp(0.3j), 0.25 * np.exp(-1.2j)])
+
+    def at(hardness):
+        return quantise_phases(free.angle(), 2, amplitudes=free.abs(), hardness=hardness).numpy()
+
+    np.testing.assert_allclose(at(0), free.numpy())
+    np.testing.assert_allclose(at(0.4), [2 * np.exp(0.3j), 0.5 * np.exp(-1.2j)])
+    np.testing.assert_allclose(at(0.8), np.exp([0.3j, -1.2j]))
+    np.testing.assert_allclose(at(0.9), np.exp([0.15j, -0.5j * (1.2 + np.pi / 2)]))
+    np.testing.assert_array_equal(at(1), quantise_phases(free.angle(), 2).numpy())
+
+
+@pytest.mark.parametrize("hardness", [0, 0.5, 0.9, 1])
+def test_a_weight_of_zero_has_a_finite_gradient_at_any_hardness(hardness):
+    free = torch.tensor([0j, 1 + 2j], requires_grad=True)
+    weights = quantise_phases(free.angle(), 3, amplitudes=free.abs(), hardness=hardness)
+    weights.real.sum().backward()
+    assert free.grad.isfinite().all() and free.grad[1] != 0
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"hardness": 1.5}, "hardness must be from 0 to 1"),
+        ({"amplitudes": torch.ones(3)}, "shape of phases"),
+        ({"amplitudes": -torch.ones(2)}, "must not be negative"),
+        ({"amplitudes": torch.ones(2) * 1j}, "amplitudes must be a real tensor"),
+    ],
+)
+def test_bad_hardening_is_refused(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        quantise_phases(torch.zeros(2), 3, **options)

@@ -8,34 +8,74 @@ import torch
 from torch import Tensor
 
 from torchce.channel.steering import phasor
-from torchce.checks import check_finite, check_integer
+from torchce.checks import check_finite, check_integer, check_number
 from torchce.radio.state import Part, hold
 from torchce.random_numbers import seeded_draw
 
+# The hardness at which the amplitudes have become equal, and rounding begins.
+_FLAT_AT = 0.8
+
 
 def straight_through(hard: Tensor, soft: Tensor) -> Tensor:
-    """Exactly `hard` going forward, with the gradient of `soft`."""
+    """Has the value of `hard` and the gradient of `soft`."""
     return hard.detach() + (soft - soft.detach())
 
 
-def quantise_phases(phases: Tensor, bits: int | None) -> Tensor:
+def quantise_phases(
+    phases: Tensor, bits: int | None, *, amplitudes: Tensor | None = None, hardness: float = 1.0
+) -> Tensor:
     """`exp(j Q(phases))`, where `Q` rounds radians to the nearest of `2^bits` levels.
 
-    The gradient passes straight through `Q`, so the phases may come from a network. With
-    `bits=None` they are not rounded.
+    The gradient passes straight through `Q`, so the phases may come from a network. Such a network
+    often learns faster if it starts with free complex weights, and `hardness` then rises to 1:
+
+        amplitudes^(1 - flat) exp(j (phases + rounded (Q(phases) - phases)))
+
+    `flat` rises from 0 to 1 as `hardness` goes from 0 to 0.8, and `rounded` does so from 0.8 to 1.
+    Phase shifters can form the result only at a hardness of 1, so always evaluate there.
+
+    Args:
+        phases: In radians, of any shape.
+        bits: The resolution. With `None` the phases are not rounded.
+        amplitudes: Those of the free weights, in the shape of `phases`; 1 by default.
+        hardness: From 0, which returns the free weights, to 1.
 
     Examples:
         >>> import torch, torchce
         >>> torchce.quantise_phases(torch.tensor([0.1, 1.4]), bits=2).angle().rad2deg()
         tensor([ 0., 90.])
+        >>> free = torch.tensor([4 + 0j, 0.25j])
+        >>> torchce.quantise_phases(free.angle(), 2, amplitudes=free.abs(), hardness=0.4).abs()
+        tensor([2.0000, 0.5000])
     """
-    if not isinstance(phases, Tensor) or not phases.is_floating_point():
-        got = phases.dtype if isinstance(phases, Tensor) else type(phases).__name__
-        raise TypeError(f"phases must be a real tensor, in radians, got {got}")
+    _check_real("phases", phases, ", in radians")
+    if not 0 <= check_number("hardness", hardness) <= 1:
+        raise ValueError(f"hardness must be from 0 to 1, got {hardness!r}")
+    flat = min(hardness / _FLAT_AT, 1)
+    rounded = max((hardness - _FLAT_AT) / (1 - _FLAT_AT), 0)
     if bits is not None:
         step = 2 * math.pi / 2 ** check_integer("bits", bits, 1, 32)
-        phases = straight_through((phases / step).round() * step, phases)
-    return phasor(phases)
+        levels = (phases / step).round() * step
+        phases = straight_through(levels if rounded == 1 else phases.lerp(levels, rounded), phases)
+    if amplitudes is None:
+        return phasor(phases)
+    _check_real("amplitudes", amplitudes)
+    if amplitudes.shape != phases.shape:
+        raise ValueError(
+            f"amplitudes must have the shape of phases, {list(phases.shape)}, "
+            f"got {list(amplitudes.shape)}"
+        )
+    if (amplitudes < 0).any():
+        raise ValueError("amplitudes must not be negative; pass weights.abs() and weights.angle()")
+    # The floor keeps the gradient of the power finite at an amplitude of 0.
+    floor = torch.finfo(amplitudes.dtype).tiny ** 0.5
+    return phasor(phases) * amplitudes.clamp_min(floor) ** (1 - flat)
+
+
+def _check_real(name: str, values: Tensor, unit: str = "") -> None:
+    if not isinstance(values, Tensor) or not values.is_floating_point():
+        got = values.dtype if isinstance(values, Tensor) else type(values).__name__
+        raise TypeError(f"{name} must be a real tensor{unit}, got {got}")
 
 
 def analog_matrix(phases: Tensor, bits: int | None) -> Tensor:
@@ -46,15 +86,15 @@ def analog_matrix(phases: Tensor, bits: int | None) -> Tensor:
 class PhaseShifterNetwork(Part):
     """An analog matrix with entries `exp(j phase) / sqrt(N)`, each phase on one of `2^bits` levels.
 
-    Calling it returns the matrix, in the precision of its phases. The phases are hard going
-    forward, and their gradient passes straight through (Bengio, Léonard and Courville,
-    arXiv:1308.3432).
+    Calling it returns the matrix, in the precision of its phases. The forward pass always
+    uses the quantised phases, and the backward pass uses the straight-through estimator (Bengio,
+    Léonard and Courville, arXiv:1308.3432).
 
     Args:
         shape: `[..., antennas, RF chains]`.
         bits: The resolution. `None` leaves the phases unquantised.
-        phases: Where the phases start, in radians. By default they are drawn uniformly. They are
-            copied, so no gradient reaches them: for a network's phases, use `quantise_phases`.
+        phases: The initial phases in radians, drawn uniformly by default. They are copied, so no
+            gradient reaches them. For phases that a network computes, use `quantise_phases`.
         learnable: Whether the phases are a parameter.
         seed: Seeds the default draw.
 
