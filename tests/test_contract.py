@@ -23,6 +23,8 @@ from torchce import (
     sample_paths,
 )
 from torchce.estimators.design import LEARNABLE
+from torchce.learned.ping_pong import LearnedFixedBeams, PingPong
+from torchce.metrics.nmse import mean_power
 
 
 @functools.cache
@@ -48,9 +50,13 @@ SCHEMES = {
     "ls": lambda system: LeastSquares(system, overhead=12),
     "lmmse": lambda system: LMMSE(system, covariance(system), overhead=12),
     "gmm": lambda it: GaussianMixture(it, [covariance(it), covariance(it, 3)], overhead=6),
+    "ping_pong": lambda system: PingPong(system, overhead=4, width=8),
+    "fixed_beams": lambda system: LearnedFixedBeams(system, overhead=3, width=8),
 }
 # These have no paths, and with fewer samples than unknowns they find little of a sparse channel.
 LINEAR = LeastSquares | LMMSE | GaussianMixture
+# These end in a pair of beams, so they are scored by their gain. Untrained, it is low.
+BEAMS = PingPong | LearnedFixedBeams
 
 
 @pytest.fixture(params=SCHEMES)
@@ -65,7 +71,14 @@ def paths(small, rng):
 
 def score(scheme, channel, snr_db=10.0, seed=1, **options):
     estimate = scheme(channel, snr_db, generator=torch.Generator().manual_seed(seed), **options)
-    return nmse(estimate.channel, channel, scheme.system).detach()
+    return metric(scheme, estimate, channel).detach()
+
+
+def metric(scheme, estimate, channel):
+    if isinstance(scheme, BEAMS):
+        power = mean_power(channel, scheme.system).clamp_min(1e-30)
+        return torchce.beamforming_gain(estimate.channel, channel, scheme.system) / power
+    return nmse(estimate.channel, channel, scheme.system)
 
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
@@ -76,7 +89,8 @@ def test_shape_and_precision_follow_the_channel(scheme, paths, rng, dtype, batch
     error = nmse(estimate.channel, paths, scheme.system)
     assert (error.shape, estimate.num_paths.shape) == ((batch,), (batch,))
     assert (error.dtype, estimate.channel.dtype) == (dtype.to_real(), dtype)
-    assert error.median() < (0.99 if isinstance(scheme, LINEAR) else 0.5)
+    if not isinstance(scheme, BEAMS):
+        assert error.median() < (0.99 if isinstance(scheme, LINEAR) else 0.5)
 
 
 def test_the_overhead_and_the_power_are_what_is_radiated(scheme, paths, rng):
@@ -106,7 +120,7 @@ def test_a_copy_and_a_restored_state_give_the_same_result(scheme, paths):
 
 def test_a_told_count_is_kept_for_each_link(scheme, paths, rng):
     counts = torch.tensor([2, 0, 3, 1])
-    expected = [0] * 4 if isinstance(scheme, LINEAR) else counts.tolist()
+    expected = [0] * 4 if isinstance(scheme, LINEAR | BEAMS) else counts.tolist()
     assert scheme(paths, 10.0, rng, num_paths=counts).num_paths.tolist() == expected
 
 
@@ -196,7 +210,7 @@ def test_no_tensor_is_made_off_the_channels_device_or_through_numpy(scheme, path
         monkeypatch.setattr(torch.Tensor, name, None)
     generator = torch.Generator().manual_seed(1)
     with torch.device("meta"):
-        error = nmse(scheme(paths, 10.0, generator).channel, paths, scheme.system)
+        error = metric(scheme, scheme(paths, 10.0, generator), paths)
         if error.requires_grad:
             error.sum().backward()
     assert torch.equal(error, expected)

@@ -34,6 +34,9 @@ hydra:
         unfolded         an unfolded receiver on CDL channels, as an example to copy
         diffusion_cdl    a diffusion prior for narrowband CDL-C, from channels alone
         gmm_cdl          one Gaussian mixture for narrowband CDL-A to D, fitted by EM
+        ping_pong        active sensing with 8 pilots, by a recurrent network at each end
+        ping_pong_3bit   the same through 3-bit phase shifters
+        fixed_beams      its baseline, with learned beams that do not adapt
 
       Given scheme.parts or scheme.design.learn and no experiment, it starts from the paper's design.
 

@@ -9,6 +9,7 @@ from torchce.checks import check_choice
 from torchce.estimators.checkpoint import LEARNED_SCHEMES, load_estimator
 from torchce.learned.diffusion import DiffusionPrior
 from torchce.learned.mixture import GaussianMixture
+from torchce.learned.ping_pong import LearnedFixedBeams, PingPong
 from torchce.learned.unfolded import SharedSupportSBL, UnfoldedSBL
 
 _WEIGHTS = Path(__file__).parent / "weights"
@@ -16,6 +17,8 @@ _WEIGHTS = Path(__file__).parent / "weights"
 _SCHEMES: dict[str, type[nn.Module]] = {
     "diffusion": DiffusionPrior,
     "gmm": GaussianMixture,
+    "learned_fixed_beams": LearnedFixedBeams,
+    "ping_pong": PingPong,
     "shared_support_sbl": SharedSupportSBL,
     "unfolded": UnfoldedSBL,
 }

@@ -74,8 +74,11 @@ def test_every_experiment_moves_all_that_it_learns(run, experiment, monkeypatch,
     monkeypatch.setattr("torchce.study.settings.schemes._EXAMPLES", 4)
     # A layer behind one that starts at zero first moves in the second step.
     quick = ["steps=2", "snr_db=0", "validation.snr_db=0", "validation.trials=2", "test.trials=2"]
-    out = run(f"experiment={experiment}", *quick)
-    last, config = weights(out / "last.ckpt"), COMMAND.compose([*TINY, f"experiment={experiment}"])
+    chosen = [f"experiment={experiment}"]
+    if experiment in ("ping_pong", "ping_pong_3bit", "fixed_beams"):
+        chosen.append("system.subcarriers=1")  # With more, the paper's design would be a baseline.
+    out = run(*chosen, *quick)
+    last, config = weights(out / "last.ckpt"), COMMAND.compose([*TINY, *chosen])
     moved = {name for name, start in starts[0].items() if not torch.equal(start, last[name])}
     assert moved == starts[0].keys() and "gradient" not in capsys.readouterr().err
     if not config.scheme.model and not config.scheme.parts:
