@@ -139,8 +139,10 @@ class CopiedLists(TorchDispatchMode):
         lambda system: OMP(system, overhead=8, max_atoms=3),
         lambda system: SWOMP(system, overhead=8, max_atoms=3),
         lambda system: LeastSquares(system, overhead=8),
+        lambda system: NOMP(system, overhead=8, tx_beams=2),
+        lambda system: AdaptiveEstimator(system, overhead=40),
     ],
-    ids=["paper", "full_aperture", "omp", "swomp", "least_squares"],
+    ids=["paper", "full_aperture", "omp", "swomp", "least_squares", "nomp", "adaptive"],
 )
 @pytest.mark.parametrize("ideal", [True, False])
 def test_only_the_first_call_copies_python_lists_to_the_device(build, ideal, rng):

@@ -84,7 +84,7 @@ def test_what_the_ud_sends_follows_from_the_counted_bits(rng):
     counted = estimate.message & (torch.arange(96) < estimate.feedback_bits[:, None])
     block = AdaptiveEstimator(MEDIUM)._ud_block(counted, torch.complex64)
     sent = estimate.soundings[1].block
-    torch.testing.assert_close(2 * block / block.norm(dim=2, keepdim=True), sent)
+    torch.testing.assert_close(2 * block / block.norm(dim=2, keepdim=True), sent[..., None])
 
 
 @given(

@@ -8,8 +8,8 @@ import torchce
 from torchce import Air, JointReceiver, Paths, Sounding, nmse, sample_paths
 from torchce.channel.steering import phasor
 from torchce.receivers.joint.measurements import Measurements
-from torchce.receivers.joint.model import to_taps
 from torchce.receivers.joint.scan import Scan
+from torchce.receivers.joint.taps import Taps
 
 
 def decibels(value):
@@ -50,11 +50,12 @@ def test_an_atom_is_the_sounding_of_a_dense_path(small, paths, first):
 
 def test_the_taps_keep_noise_white_and_nearly_all_of_a_path():
     system = torchce.System()
-    basis = to_taps(torch.eye(128, dtype=torch.complex128), system)
+    to_taps = Taps.shortest([tuple(range(128))], system, torch.device("cpu"))
+    basis = to_taps(torch.eye(128, dtype=torch.complex128))
     torch.testing.assert_close(basis.mH @ basis, torch.eye(48, dtype=basis.dtype))
     delays = torch.linspace(0, 32, 257, dtype=torch.float64)[:, None]
     tones = torch.exp(-2j * math.pi * delays * torch.arange(128) / 128)
-    assert (to_taps(tones, system).abs().square().sum(1) / 128).min() > 0.98
+    assert (to_taps(tones).abs().square().sum(1) / 128).min() > 0.98
 
 
 def test_a_scan_finds_the_best_atom_of_a_dense_search(small, paths):

@@ -11,14 +11,16 @@ from torchce.channel.factors import Channel
 from torchce.channel.paths import Paths, map_paths
 from torchce.checks import check_integer, check_positive
 from torchce.estimators.estimate import Estimate
+from torchce.linalg.constants import on_device
 from torchce.radio import focus
 from torchce.radio.air import Air
 from torchce.radio.beams import RandomBeams
+from torchce.radio.combs import check_tx_beams
 from torchce.radio.plan import Plan, PlanCode
 from torchce.radio.state import Part, hold
 from torchce.receivers.grouping import Count
-from torchce.receivers.joint.receiver import MAX_PATHS, JointReceiver, SearchResult
-from torchce.system import End, System
+from torchce.receivers.joint.receiver import MAX_PATHS, JointReceiver, SearchResult, path_cap
+from torchce.system import End, System, check_system
 
 # A first round that finds this many paths has seen enough to know that the link is rich.
 _RICH = 32
@@ -71,7 +73,7 @@ class AdaptiveEstimator(Part):
     2. If its paths explain the samples, it names their directions at the UD in at most 96 bits,
        with the best peaks that fell short of the threshold. Both ends steer at each of these.
     3. If they explain only most, the UD's beams stay random and the BS's lean towards the paths.
-       If they leave much, both stay random, and the scheme is an open loop.
+       If they leave much and there is one transmit beam, both stay random, as in an open loop.
     4. The BS fits paths to both rounds, and searches them for more.
 
     The fit finds the UD's angles itself, so the coarse bits set no floor under the error. Unlike
@@ -81,11 +83,13 @@ class AdaptiveEstimator(Part):
     Args:
         system: The link. Its `feedback_bits` and `max_paths` do not apply.
         overhead: Training symbols of all users together; `system.overhead` by default.
+        tx_beams: How many transmit beams share the subcarriers and the power of each symbol. More
+            beams give more spatial measurements, which channels of many paths need.
         search_share: The first round's share of them. A focused symbol tells thousands of times
             more of a known path, but what the search misses makes up the mean error.
         sector_deg: If the paths are known to lie within this of both boresights, the first round's
             beams stay there.
-        max_paths: The most paths that it counts.
+        max_paths: The most paths that it estimates. If it is not given, each beam allows 96.
         threshold: A multiple of the receiver's default threshold.
         learnable: Whether the first round's phases, and how far the second round's beams point
             off their targets, are parameters.
@@ -110,6 +114,7 @@ class AdaptiveEstimator(Part):
         system: System,
         *,
         overhead: int | None = None,
+        tx_beams: int = 1,
         search_share: float = 0.72,
         sector_deg: float | None = None,
         max_paths: int = MAX_PATHS,
@@ -118,6 +123,9 @@ class AdaptiveEstimator(Part):
         seed: int = 0,
     ) -> None:
         super().__init__()
+        check_system(system)
+        self.tx_beams = check_tx_beams(tx_beams, system, uplink=True)
+        max_paths = path_cap(max_paths, self.tx_beams)
         self.receiver = JointReceiver(system, max_paths=max_paths, threshold=threshold, delays=2)
         self.system, self.learnable = system, bool(learnable)
         self.max_paths, self.threshold = self.receiver.max_paths, self.receiver.threshold
@@ -140,16 +148,18 @@ class AdaptiveEstimator(Part):
             system,
             first,
             uplink=True,
+            tx_beams=self.tx_beams,
             sector_deg=sector_deg,
             learnable=learnable,
             seed=2 * self.seed,
         )
-        self.spare_beams = RandomBeams(system, self._symbols, uplink=True, seed=2 * self.seed + 1)
-        self.first_receiver = JointReceiver(
-            system, max_paths=min(self.max_paths, _RICH), threshold=threshold, delays=7
+        self.spare_beams = RandomBeams(
+            system, self._symbols, uplink=True, tx_beams=self.tx_beams, seed=2 * self.seed + 1
         )
-        # On a rich link, the first round is meant to stop at its cap.
-        self.first_receiver.warns = False
+        # Several beams resolve more paths, and the second round gains by leaning towards them all.
+        most = min(self.max_paths, _RICH if self.tx_beams == 1 else 2 * _RICH)
+        self.first_receiver = JointReceiver(system, max_paths=most, threshold=threshold, delays=7)
+        self.first_receiver.plans_a_round = True
         # The logarithm of the offset at the UD and at the BS.
         hold(self, "offsets", torch.full((2,), math.log(_OFFSET), device="cpu"), learnable)
         self._code = PlanCode(system)
@@ -167,7 +177,7 @@ class AdaptiveEstimator(Part):
             channel: `Paths`, or a dense `[B, K, N_UD, N_BS]`. It sets device and precision.
             snr_db: A number or `[B]`; `inf` for no noise.
             generator: The source of the noise.
-            num_paths: The count, a number or `[B]`, if the final fit is to be told it.
+            num_paths: The number of paths, a number or `[B]`, if the final fit is to know it.
 
         Returns:
             The paths that fit both rounds, with the first round's and the message.
@@ -196,14 +206,16 @@ class AdaptiveEstimator(Part):
         code, count, left = self._code, found.paths.num_paths, found.unexplained
         # Focusing on a path magnifies its unknown neighbours too, and those would spoil the fit.
         explained = (left < _LIKE_NOISE * found.noise_std) & (count < _RICH)
-        mostly = (left < _NEAR_NOISE * found.noise_std) | (left < _LITTLE_LEFT * found.explained)
-
-        paths = count.clamp_max(code.max_paths) * explained
+        paths = count.clamp_max(code.max_paths).where(explained, 0)
         # Probes get what the paths leave of the message and of the symbols.
         room = torch.minimum(code.max_fine_targets - paths, self._symbols - focus.VISITS * paths)
-        probes = found.candidates.num_paths.minimum(room.clamp(0, code.max_probes)) * explained
-        # A rich link's first fit holds too many false paths to be a good start.
-        known = _targets(found, count * mostly, probes)
+        probes = found.candidates.num_paths.minimum(room.clamp(0, code.max_probes))
+        probes = probes.where(explained, 0)
+
+        # With one beam a symbol, a rich link's first fit holds too many false paths to be of use.
+        mostly = (left < _NEAR_NOISE * found.noise_std) | (left < _LITTLE_LEFT * found.explained)
+        trusted = count if self.tx_beams > 1 else count.where(mostly, 0)
+        known = _targets(found, trusted, probes)
         leaning = known.mask & ~explained[:, None]
         plan = Plan(paths, probes, focus.waves_of(known, self.system)[0])
         return _Decision(plan, known, leaning)
@@ -217,7 +229,9 @@ class AdaptiveEstimator(Part):
         radius = torch.maximum(_radius(self.offsets[0].to(cell), ud), cell / 3)
         beams = focus.offset_beams(ud, system.phase_bits, plan.waves, schedule, radius)
         random = self.spare_beams.precoder().to(beams)
-        return focus.one_beam_per_target(beams, schedule).where(schedule.focused[..., None], random)
+        # A focused symbol has the same beam on all combs. The last axis is that of the combs.
+        focused = focus.one_beam_per_target(beams, schedule)
+        return focused.where(schedule.focused[..., None], random)[:, :, :, None]
 
     def _bs_combiner(self, decision: _Decision) -> Tensor:
         """How the BS listens in the second round."""
@@ -235,8 +249,8 @@ class AdaptiveEstimator(Part):
 
 
 def _radius(offset: Tensor, end: End) -> Tensor:
-    """The logarithm of an offset in resolutions, as phase steps along both axes, `[1, 2]`."""
-    return offset.exp() * 2 * math.pi / offset.new_tensor([end.array])
+    """The logarithm of an offset in resolutions, as two spatial frequencies, `[1, 2]`."""
+    return offset.exp() * 2 * math.pi / on_device([end.array], offset.device)
 
 
 def _targets(found: SearchResult, num_paths: Tensor, num_probes: Tensor) -> Paths:

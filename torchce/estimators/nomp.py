@@ -8,9 +8,10 @@ from torchce.checks import check_integer
 from torchce.estimators.estimate import Estimate
 from torchce.radio.air import Air
 from torchce.radio.beams import RandomBeams
+from torchce.radio.combs import check_tx_beams
 from torchce.receivers.grouping import Count
-from torchce.receivers.joint.receiver import MAX_PATHS, JointReceiver
-from torchce.system import System
+from torchce.receivers.joint.receiver import MAX_PATHS, JointReceiver, path_cap
+from torchce.system import System, check_system
 
 
 class NOMP(nn.Module):
@@ -27,7 +28,9 @@ class NOMP(nn.Module):
     Args:
         system: The link.
         overhead: Training symbols; `system.overhead` by default.
-        max_paths: The most paths that it counts.
+        tx_beams: How many transmit beams share the subcarriers and the power of each symbol. More
+            beams give more spatial measurements, which channels of many paths need.
+        max_paths: The most paths that it estimates. If it is not given, each beam allows 96.
         threshold: A multiple of the receiver's default threshold.
         learnable: Whether the phases of both ends are parameters.
         seed: Seeds those phases, which all links share.
@@ -47,19 +50,28 @@ class NOMP(nn.Module):
         system: System,
         *,
         overhead: int | None = None,
+        tx_beams: int = 1,
         max_paths: int = MAX_PATHS,
         threshold: float = 1.0,
         learnable: bool = False,
         seed: int = 0,
     ) -> None:
         super().__init__()
+        check_system(system)
+        self.tx_beams = check_tx_beams(tx_beams, system)
+        max_paths = path_cap(max_paths, self.tx_beams)
         self.receiver = JointReceiver(system, max_paths=max_paths, threshold=threshold)
         self.system, self.learnable = system, bool(learnable)
         self.max_paths, self.threshold = self.receiver.max_paths, self.receiver.threshold
         self.overhead = system.overhead if overhead is None else check_integer("overhead", overhead)
         self.seed = check_integer("seed", seed, 0, 2**60)
         self.beams = RandomBeams(
-            system, self.overhead, uplink=False, learnable=learnable, seed=self.seed
+            system,
+            self.overhead,
+            uplink=False,
+            tx_beams=self.tx_beams,
+            learnable=learnable,
+            seed=self.seed,
         )
 
     def forward(
@@ -75,7 +87,7 @@ class NOMP(nn.Module):
             channel: `Paths`, or a dense `[B, K, N_UD, N_BS]`. It sets device and precision.
             snr_db: A number or `[B]`; `inf` for no noise.
             generator: The source of the noise.
-            num_paths: The count, a number or `[B]`, if the receiver is to be told it.
+            num_paths: The number of paths, a number or `[B]`, if the receiver is to know it.
 
         Returns:
             An `Estimate` whose `channel` is `Paths`.

@@ -12,6 +12,7 @@ from torchce.channel.steering import phasor, wrap
 from torchce.checks import check_integer
 from torchce.estimators.adaptive import AdaptiveEstimator
 from torchce.estimators.estimate import Estimate
+from torchce.linalg.constants import on_device
 from torchce.radio import focus
 from torchce.radio.air import Air
 from torchce.radio.phase_shifters import straight_through
@@ -69,7 +70,8 @@ class Tracker(Part):
         system: The link. Its `feedback_bits` and `max_paths` do not apply.
         overhead: Training symbols a frame, of all `system.users` together. The first frame takes
             `system.overhead`, for an `AdaptiveEstimator`.
-        max_paths: The most paths that it counts.
+        tx_beams: How many transmit beams share the subcarriers and the power of each symbol.
+        max_paths: The most paths that it estimates. If it is not given, each beam allows 96.
         threshold: A multiple of the receiver's default threshold.
         learnable: Whether the exploration at both ends, and the first frame's beams, are
             parameters.
@@ -94,6 +96,7 @@ class Tracker(Part):
         system: System,
         *,
         overhead: int = 12,
+        tx_beams: int = 1,
         max_paths: int = MAX_PATHS,
         threshold: float = 1.0,
         learnable: bool = False,
@@ -101,8 +104,14 @@ class Tracker(Part):
     ) -> None:
         super().__init__()
         self.acquisition = AdaptiveEstimator(
-            system, max_paths=max_paths, threshold=threshold, learnable=learnable, seed=seed
+            system,
+            tx_beams=tx_beams,
+            max_paths=max_paths,
+            threshold=threshold,
+            learnable=learnable,
+            seed=seed,
         )
+        self.tx_beams, max_paths = self.acquisition.tx_beams, self.acquisition.max_paths
         self.receiver = JointReceiver(system, max_paths=max_paths, threshold=threshold)
         self.system, self.learnable, self.seed = system, bool(learnable), self.acquisition.seed
         self.max_paths, self.threshold = self.receiver.max_paths, self.receiver.threshold
@@ -171,7 +180,7 @@ class Tracker(Part):
         exact = widened(exact[:, :width, : plan.waves.shape[2]], width)
         targets = straight_through(plan.waves[:, :width], exact)
         mask = torch.arange(width, device=message.device) < plan.paths[:, None]
-        return self._beams(air, targets, mask, self.system.ud, 1, 0)
+        return self._beams(air, targets, mask, self.system.ud, self.tx_beams, 0)[:, :, :, None]
 
     def _beams(
         self, air: Air, targets: Tensor, mask: Tensor, end: End, chains: int, side: int
@@ -216,7 +225,8 @@ def _faded(start: Paths, found: Paths, system: System) -> Paths:
         )
 
     sizes = (*system.ud_array, *system.bs_array, system.subcarriers)
-    reach = start.delay.new_tensor([2 * math.pi * _SAME / n if n > 1 else math.inf for n in sizes])
+    spans = [2 * math.pi * _SAME / n if n > 1 else math.inf for n in sizes]
+    reach = on_device(spans, start.delay.device, start.delay.dtype)
     same = (wrap(places(start)[:, :, None] - places(found)[:, None]).abs() < reach).all(-1)
     lost = start.mask & ~(same & found.mask[:, None]).any(-1)
     faded = _ordered(replace(start, mask=lost), lost.byte())

@@ -67,6 +67,17 @@ def solve(matrix: Tensor, right: Tensor) -> Tensor:
     return torch.cat([top - coupling @ bottom, bottom], -2)
 
 
+def solve_definite(matrix: Tensor, right: Tensor) -> Tensor:
+    """As `solve`, by the faster Cholesky factorisation where the matrices are large.
+
+    A matrix that rounding has left indefinite gives zeros.
+    """
+    if matrix.shape[-1] <= _LARGEST_LU:
+        return solve(matrix, right)
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    return torch.cholesky_solve(right, factor).where(failed[..., None, None] == 0, 0)
+
+
 def invert(matrix: Tensor) -> Tensor:
     """`matrix^-1`, on the terms of `solve`."""
     return solve(matrix, identity_like(matrix).expand_as(matrix))

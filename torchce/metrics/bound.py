@@ -162,6 +162,7 @@ def _checked(sounding: Sounding, paths: Paths, system: System) -> Sounding:
     block, combiner = sounding.block, sounding.combiner
     batches = [1 if len(each) == 1 else len(paths) for each in (block, combiner)]
     sizes = {"batch": batches[0], "slots": None, "antennas": sender.antennas, "symbols": None}
+    sizes |= {"tx_beams": None} if block.ndim == 5 else {}
     check_shape("a sounding's block", block, **sizes)
     sizes = {"batch": batches[1], "slots": None, "antennas": receiver.antennas, "streams": None}
     check_shape("a sounding's combiner", combiner, **sizes)

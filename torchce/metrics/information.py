@@ -6,8 +6,6 @@ amplitude, so that every derivative is that of a path of unit gain.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
 from itertools import product
 
 import torch
@@ -18,8 +16,10 @@ from torchce.channel.steering import phasor
 from torchce.channel.terms import Term
 from torchce.linalg.regularised import identity_like, inverse_root, loaded, real_diagonal, solve
 from torchce.radio.sounding import Sounding, whitener
+from torchce.receivers.joint.combs import common_combs
 from torchce.receivers.joint.hardware import distortion_covariance, distorts, phase_precision
-from torchce.receivers.joint.model import Round, SampleModel, joined
+from torchce.receivers.joint.model import SampleModel, joined
+from torchce.receivers.joint.taps import Taps
 
 
 def fisher_information(
@@ -38,40 +38,24 @@ def fisher_information(
         The information times the power of the whitened noise, `[B, N, N]`, and that power, `[B]`.
     """
     system, whiteners = signal.system, [whitener(each.combiner) for each in soundings]
-    pilots = [
-        tuple(system.pilots if it.subcarriers is None else it.subcarriers) for it in soundings
-    ]
-
-    def model_on(subcarriers: tuple[int, ...]) -> SampleModel:
-        """For these pilots. Rounds that have others get a weight of 0."""
-        if max(subcarriers) >= system.subcarriers:
-            raise ValueError(
-                f"subcarrier {max(subcarriers)} is a pilot, but there are only {system.subcarriers}"
-            )
-        rounds = tuple(Round.of(*each, signal) for each in zip(soundings, whiteners, strict=True))
-        index = torch.tensor(subcarriers, device=gain.device)
-        weights = [
-            noise_power.new_full((len(gain), each.shape[0]), own == subcarriers)
-            for each, own in zip(rounds, pilots, strict=True)
-        ]
-        select = partial(torch.index_select, dim=-1, index=index)
-        return SampleModel(signal, rounds, select, joined(weights))
+    combs = common_combs(soundings, system.pilots, system.subcarriers)
+    if (last := max(max(each.subcarriers) for each in combs)) >= system.subcarriers:
+        raise ValueError(f"subcarrier {last} is a pilot, but there are only {system.subcarriers}")
+    to_taps = Taps.pilots([each.subcarriers for each in combs], gain.device)
 
     def noiseless(model: SampleModel) -> Tensor:
         outputs = sum(m * i * o for m, i, o in model.shapes)
-        taps = model.to_taps(gain.new_zeros(len(gain), outputs, system.subcarriers))
-        return model.atoms(parameters).subtracted_from(taps, -gain)
+        silence = gain.new_zeros(len(gain), outputs, sum(to_taps.widths))
+        return model.atoms(parameters).subtracted_from(silence, -gain)
 
+    model = SampleModel.of(signal, soundings, whiteners, combs, to_taps)
     if distorts(system):
-        model = replace(model_on(tuple(system.pilots)), weights=None)
         whiteners, noise_power = _with_distortion(model, noiseless(model), whiteners, noise_power)
+        model = SampleModel.of(signal, soundings, whiteners, combs, to_taps)
     precision = phase_precision(system, soundings, noise_power, with_offset=True)
-    grams = []
-    for model in map(model_on, dict.fromkeys(pilots)):
-        atoms = model.atoms(parameters, derivatives=True)
-        drifts = precision is not None
-        grams.append(model.gram_with_phases(atoms, noiseless(model)) if drifts else atoms.gram())
-    information = 2 * _by_unknowns(sum(grams[1:], grams[0]), gain, signal.size)
+    atoms = model.atoms(parameters, derivatives=True)
+    gram = atoms.gram() if precision is None else model.gram_with_phases(atoms, noiseless(model))
+    information = 2 * _by_unknowns(gram, gain, signal.size)
     if precision is None:
         return information, noise_power
     paths, phases = slice(None, -len(precision)), slice(-len(precision), None)

@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from torchce.channel.paths import Paths
 from torchce.channel.steering import direction_to_steps, phasor
 from torchce.channel.terms import wavefront
+from torchce.linalg.constants import on_device
 from torchce.linalg.regularised import identity_like, solve
 from torchce.radio.phase_shifters import analog_matrix
 from torchce.radio.plan import Plan
@@ -77,13 +78,15 @@ def make_schedule(plan: Plan, symbols: int, end: End, system: System) -> Schedul
     needed = needed if system.hardware.phase_noise is None else cycle
     at_once = needed.clamp(1, min(system.ud_rf_chains, system.bs_rf_chains)).where(~probing, 1)
     # The turns count on from symbol to symbol, and go round the paths.
-    turn = (symbol - probes) * at_once + chain % at_once
+    served = chain % at_once
+    turn = (symbol - probes) * at_once + served
+    sharing = (served[..., None] == served[..., None, :]).sum(-1)
     return Schedule(
         focused=probing | (paths > 0),
         target=torch.where(probing, paths + symbol, turn % cycle),
         visit=torch.where(probing, 0, turn // cycle),
         rank=chain // at_once,
-        sharing=(end.rf_chains - 1 - chain % at_once) // at_once + 1,
+        sharing=sharing,
     )
 
 
@@ -100,7 +103,7 @@ def offset_beams(
         bits: The resolution of its phase shifters.
         waves: The targets, `[B, targets, 2 or 3]`.
         schedule: Which chain goes where.
-        radius: Of that circle along both axes, as a phase step, `[B or 1, 2]`.
+        radius: Of that circle along both axes, as a spatial frequency, `[B or 1, 2]`.
     """
     target = schedule.target.clamp_max(waves.shape[1] - 1)
     centre = waves.take_along_dim(target.flatten(1)[..., None], 1).view(*target.shape, -1)
@@ -153,6 +156,6 @@ def leaning_beams(
 
 def _matched_phases(end: End, waves: Tensor) -> Tensor:
     """The phases `[..., antennas, L]` of the beams that match the targets `[..., L, 2 or 3]`."""
-    parameters = waves[..., [*end.axes, *range(2, waves.shape[-1])]]
+    parameters = waves[..., on_device([*end.axes, *range(2, waves.shape[-1])], waves.device)]
     # The uplink carries `conj(a_BS) a_UD^T`, so both ends match a path with `conj(a)`.
     return -wavefront(end, waves.shape[-1] > 2, waves).phase(parameters).mT

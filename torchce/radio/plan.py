@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchce.channel.steering import wrap
+from torchce.linalg.constants import on_device
 from torchce.system import System
 
 MESSAGE_BITS = 96
@@ -70,17 +71,17 @@ class PlanCode:
         if self._focuses:
             curvature = (plan.waves[..., 2:] / self._max_curvature * levels).long()
             cells = torch.cat([cells, curvature.clamp_min(0).minimum(levels - 1)], -1)
-        cells = cells[..., self._axes].flatten(1)
+        cells = cells[..., on_device(self._axes, cells.device)].flatten(1)
         cells = torch.nn.functional.pad(cells, (0, _DIRECTION_BITS))
-        body = position[:_DIRECTION_BITS]
-        # Shifting right by a bit's position leaves that bit last, where `% 2` reads it.
+        # Each bit of the directions belongs to one number, and has a place within that number.
+        number, place = position[:_DIRECTION_BITS] // bits, position[:_DIRECTION_BITS] % bits
         fields = [
-            plan.paths[:, None] >> position[:_PATH_BITS],
-            plan.probes[:, None] >> position[:_PROBE_BITS],
-            cells.gather(1, body // bits) >> (body % bits),
+            _bit(plan.paths[:, None], position[:_PATH_BITS]),
+            _bit(plan.probes[:, None], position[:_PROBE_BITS]),
+            _bit(cells.gather(1, number), place),
         ]
         length = _PATH_BITS + _PROBE_BITS + numbers * bits
-        return torch.cat(fields, 1) % 2 == 1, position < length
+        return torch.cat(fields, 1), position < length
 
     def decode(self, message: Tensor, dtype: torch.dtype) -> tuple[Plan, Tensor]:
         """The plan as the UD reads it, and the width of its cells in radians, `[B, 1]`."""
@@ -92,7 +93,8 @@ class PlanCode:
         width = 2 * math.pi / (2**bits).to(dtype)
         named = cells[:, : self.max_paths * len(self._axes)]
         grid = cells.new_zeros(len(body), self.max_paths, 3)
-        grid[..., self._axes] = named.view(len(body), self.max_paths, len(self._axes))
+        axes = on_device(self._axes, grid.device)
+        grid[..., axes] = named.view(len(body), self.max_paths, len(self._axes))
         waves = wrap(grid[..., :2] * width[..., None])
         if self._focuses:
             share = (grid[..., 2:] + 0.5) * width[..., None] / (2 * math.pi)
@@ -103,3 +105,8 @@ class PlanCode:
         """How many numbers name these targets, and the bits of each; both `[B, 1]`."""
         numbers = targets[:, None] * len(self._axes)
         return numbers, (_DIRECTION_BITS // numbers.clamp_min(1)).clamp_max(self._finest)
+
+
+def _bit(integer: Tensor, place: Tensor) -> Tensor:
+    """The binary digit of `integer` that is worth `2^place`, as a boolean."""
+    return (integer >> place) % 2 == 1

@@ -48,18 +48,19 @@ class Atoms(NamedTuple):
     def match(self, samples: Tensor) -> Tensor:
         """The inner products of all columns with `samples [B, M, T]`, `[B, ..., n L]`."""
         matches = (
-            torch.cat([torch.linalg.vecdot(*pair) for pair in pairs], -2).flatten(-2)
+            torch.cat([(space * along).sum(-1) for space, along in pairs], -2).flatten(-2)
             for pairs in self._along_spectra(samples)
         )
-        return reduce(torch.add, matches)
+        return reduce(torch.add, matches).conj_physical()
 
     def match_rows(self, samples: Tensor) -> Tensor:
         """The same before the sum over the outputs, `[B, ..., n L, M]`."""
         matches = (
-            torch.cat([space.conj() * along for space, along in pairs], -3).flatten(-3, -2)
+            torch.cat([space * along for space, along in pairs], -3).flatten(-3, -2)
             for pairs in self._along_spectra(samples)
         )
-        return reduce(torch.add, matches).unflatten(-1, (samples.shape[1], -1)).sum(-1)
+        rows = reduce(torch.add, matches).unflatten(-1, (samples.shape[1], -1))
+        return rows.sum(-1).conj_physical()
 
     def subtracted_from(self, samples: Tensor, gain: Tensor) -> Tensor:
         """`samples [B, M, T]` less the atoms times `gain [B, L]`."""
@@ -69,10 +70,11 @@ class Atoms(NamedTuple):
         return left.reshape(samples.shape)
 
     def _along_spectra(self, samples: Tensor) -> list[list[tuple[Tensor, Tensor]]]:
-        """For each term, the spatial factors beside the samples matched to their spectra."""
+        """For each term, the spatial factors beside the conjugate samples along their spectra."""
         samples, terms = self._shaped(samples), []
         for space, spectrum in zip(*self, strict=True):
-            along = spectrum.flatten(1, -2).conj_physical() @ samples.mT
+            # A conjugate of the samples, which are far larger, would have to be copied.
+            along = (spectrum.flatten(1, -2).conj_physical() @ samples.mT).conj_physical()
             along = along.view(*spectrum.shape[:-1], -1)
             plain, derived = along[..., :1, :, :], along[..., 1:, :, :]
             terms.append([(space, plain), (space[..., :1, :, :], derived)])

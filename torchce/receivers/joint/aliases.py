@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchce.channel.signal_model import SignalModel
+from torchce.linalg.constants import on_device
 from torchce.linalg.regularised import abs_square, real_diagonal
 from torchce.receivers.joint.fit import Fit, fit_gains
 from torchce.receivers.joint.measurements import Measurements
@@ -62,4 +63,5 @@ def _shifts(signal: SignalModel) -> tuple[Tensor, Tensor]:
         for turns in range(1, math.ceil(most / math.pi) + 1):
             step = [2 * math.pi * turns * (axis == each) for each in range(signal.size)]
             shifts += [step, [-each for each in step]]
-    return signal.resolution.new_tensor(shifts), signal.resolution.new_tensor(reach)
+    like = signal.resolution.device, signal.resolution.dtype
+    return on_device([tuple(each) for each in shifts], *like), on_device(reach, *like)

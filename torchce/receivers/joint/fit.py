@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchce.linalg.regularised import energy, in_double, real_diagonal, solve
-from torchce.receivers.atoms import Atoms
+from torchce.linalg.regularised import abs_square, energy, in_double, real_diagonal, solve
+from torchce.receivers.joint.combs import CombAtoms
 from torchce.receivers.joint.measurements import Measurements
 
 
@@ -33,13 +33,18 @@ class Fit(NamedTuple):
     gram: Tensor
     residual: Tensor
 
+    @property
+    def energy(self) -> Tensor:
+        """That of each path's samples, `[B, L]`."""
+        return (abs_square(self.gain) * real_diagonal(self.gram)).detach()
+
 
 def fit_gains(
     measured: Measurements,
     parameters: Tensor,
     mask: Tensor,
     ridge: Tensor | None = None,
-    atoms: Atoms | None = None,
+    atoms: CombAtoms | None = None,
 ) -> Fit:
     """The best gains for these parameters. The ridge and the masked atoms may be known already."""
     atoms = measured.model.atoms(parameters).masked(mask) if atoms is None else atoms

@@ -32,6 +32,15 @@ class Grid(NamedTuple):
     shape: tuple[int, int, int]
     outputs: list[Tensor]
 
+    def adjacent(self, points: Tensor) -> Tensor:
+        """Whether each two of `points [..., P]` have adjacent directions. The grid wraps round."""
+        _, height, width = self.shape
+        up, across = (
+            (position[..., None] - position[..., None, :] + 1) % size <= 2
+            for position, size in ((points // width, height), (points, width))
+        )
+        return up & across
+
 
 def sub_bands(system: System) -> int:
     """Into how many bands the scan cuts the pilots, so that the arrays hardly squint in each."""
@@ -76,7 +85,7 @@ def wave_grid(measured: Measurements, end: str, oversampling: float, ratios: Ten
     parameters = torch.cat(list(parts), -1).flatten(0, 2)
     weights = [getattr(each, end) for each in measured.model.rounds]
     outputs = [
-        each[:, :, 0].movedim(2, -1).flatten(1, 2).contiguous()
+        each[:, :, 0].transpose(2, 4).flatten(1, 2).contiguous()
         for each in wave_outputs(wave, parameters[None], ratios, weights, derivatives=False)
     ]
     return Grid(parameters, shape, outputs)

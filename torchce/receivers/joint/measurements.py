@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Self
 
 import torch
@@ -12,15 +11,17 @@ from torch import Tensor
 from torchce.channel.signal_model import SignalModel
 from torchce.linalg.regularised import energy, identity_like
 from torchce.radio.sounding import Sounding, symbol_times, whitener
+from torchce.receivers.joint.combs import common_combs
 from torchce.receivers.joint.hardware import distortion_covariance, distorts, phase_precision
-from torchce.receivers.joint.model import Round, SampleModel, joined, to_taps
+from torchce.receivers.joint.model import SampleModel, joined
 from torchce.receivers.joint.recording import lies_outside
+from torchce.receivers.joint.taps import Taps
 from torchce.system import System
 
 # The RMS error of a squinted atom, for the worst directions, is at most this. At a high SNR it is
 # also within so many times the noise of one sample.
 _MOST_ERROR, _ERROR_OVER_NOISE = 2e-3, 20
-_FEW_OUTPUTS = 128
+_FEW_OUTPUTS, _MANY_OUTPUTS = 128, 1500
 _LEAST_DISTORTION = 0.1
 
 
@@ -60,21 +61,23 @@ class Measurements:
     ) -> Self:
         """From what the air delivered, each `[B, K, slots, streams, symbols]`."""
         whiteners = [whitener(each.combiner) for each in soundings]
-        taps = [to_taps(each.movedim(1, -1), system) for each in samples]
+        combs = common_combs(soundings, system.pilots, system.subcarriers)
+        to_taps = Taps.shortest([each.subcarriers for each in combs], system, noise_power.device)
+        taps = [to_taps(each.movedim(1, -1)) for each in samples]
         outside = torch.zeros_like(noise_power, dtype=torch.bool)
-        if system.pilot_subcarriers is None and taps[0].shape[-1] < system.subcarriers:
+        if to_taps.delays is not None:
             outside = lies_outside(samples, taps, soundings, noise_power)
         white = [whiten @ each.flatten(3) for whiten, each in zip(whiteners, taps, strict=True)]
-        rows = joined([each.view(len(each), -1, taps[0].shape[-1]) for each in white], 1)
+        white = [each.unflatten(3, (-1, sum(to_taps.widths))).movedim(1, 3) for each in white]
+        rows = joined([each.flatten(1, 3) for each in white], 1)
         rows, noise_power, unit = _normalized(rows, noise_power)
 
         times = torch.cat([each.flatten() for each in symbol_times(soundings, system)])
         tolerance = _squint_tolerance(rows, noise_power) if system.beam_squint else _MOST_ERROR
         signal = SignalModel.of(system, times, noise_power, tolerance, moves=system.max_doppler > 0)
-        rounds = (Round.of(*each, signal) for each in zip(soundings, whiteners, strict=True))
-        model = SampleModel(signal, tuple(rounds), partial(to_taps, system=system))
+        model = SampleModel.of(signal, soundings, whiteners, combs, to_taps)
 
-        powers = [energy(each.block.detach().mT).mean((1, 2)) for each in soundings]
+        powers = [energy(it.block.detach().movedim(2, -1)).flatten(1).mean(1) for it in soundings]
         isotropic = len(system.pilots) * sum(powers) / len(powers) * torch.ones_like(unit)
         distortion = torch.ones_like(model.mean_by_slot(rows.real[..., 0].detach()))
         # In one direction, a carrier offset is a Doppler shift of all paths, and is fitted as that.
@@ -114,9 +117,19 @@ class Measurements:
         return math.prod(self.samples.shape[1:])
 
     @property
+    def outputs(self) -> int:
+        """How many spatial measurements a link has: the `M` outputs on each of its combs."""
+        return self.samples.shape[1] * len(self.model.to_taps.widths)
+
+    @property
     def has_few_outputs(self) -> bool:
         """Whether a refit is cheap, and a path that is missing disturbs the others much."""
-        return self.samples.shape[1] < _FEW_OUTPUTS
+        return self.outputs < _FEW_OUTPUTS
+
+    @property
+    def has_many_outputs(self) -> bool:
+        """Whether paths in different directions hardly disturb each other."""
+        return self.outputs >= _MANY_OUTPUTS
 
     @property
     def weights(self) -> Tensor:
@@ -130,7 +143,9 @@ class Measurements:
         return replace(self, model=replace(self.model, weights=weights), samples=samples)
 
     def with_phases(self, phases: Tensor | None) -> Self:
-        """With this estimate of the symbols' phases."""
+        """With this estimate of the symbols' phases, if the oscillators drift."""
+        if self.phase_precision is None:
+            return self
         return replace(self, model=replace(self.model, phases=phases))
 
     def _with_distortion(self, whiteners: Sequence[Tensor]) -> Self:

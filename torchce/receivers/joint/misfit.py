@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchce.channel.steering import phasor, wrap
+from torchce.linalg.constants import on_device
 from torchce.linalg.regularised import energy, loaded, real_diagonal, solve
-from torchce.receivers.atoms import Atoms
+from torchce.receivers.joint.combs import CombAtoms
 from torchce.receivers.joint.fit import Fit
 from torchce.receivers.joint.measurements import Measurements
 from torchce.receivers.joint.support import Support
@@ -43,7 +44,7 @@ def slot_weights(measured: Measurements, fit: Fit) -> Tensor:
     links = strong.any(1).nonzero()[:, 0]
     if len(links):
         left, dimensions = _at_the_paths_delays(measured, fit, links)
-        outputs = power.new_tensor([i * o for m, i, o in model.shapes for _ in range(m)])
+        outputs = on_device([i * o for m, i, o in model.shapes for _ in range(m)], links.device)
         counted, variances = outputs * strong[links], variance[links]
         excess = (counted * (left / squares[links] - dimensions * variances)).sum(1)
         deviation = (counted * dimensions * variances.square()).sum(1).sqrt()
@@ -58,7 +59,7 @@ def misfit_energy(
     residual: Tensor,
     known: Support,
     candidates: Tensor,
-    atoms: Atoms,
+    atoms: CombAtoms,
     threshold: float,
 ) -> Tensor:
     """The energy `[B, C]` that misfit alone may give each of the `candidates [B, C, n]`.
@@ -78,15 +79,14 @@ def misfit_energy(
     """
     model, signal = measured.model, measured.signal
     matches = model.sum_by_symbol(atoms.match_rows(residual))
-    outputs = atoms.space[0][:, 0].unflatten(-1, (residual.shape[1], -1))
-    share = model.sum_by_symbol(energy(outputs))
+    spaces = (each.space[0][:, 0].unflatten(-1, (residual.shape[1], -1)) for each in atoms.combs)
+    share = model.sum_by_symbol(torch.stack([energy(each) for each in spaces]).sum(0))
     share = share / (share.sum(-1, keepdim=True) + 1e-30)
     size = real_diagonal(atoms.gram()) + 1e-30
     scatter = energy(matches - share * matches.sum(-1, keepdim=True)) / size
     by_noise = measured.noise_power[:, None] * (1 + _SIGNIFICANT * share.square().sum(-1).sqrt())
 
-    spectra = model.spectra(signal.split(candidates)[3])
-    at_its_delay = energy(spectra.conj() @ (measured.samples - residual).mT) / energy(spectra)
+    at_its_delay = model.energy_at(signal.split(candidates)[3], measured.samples - residual)
     misfit = (threshold * (scatter - by_noise)).clamp_min(0).minimum(_LARGEST_MISFIT * at_its_delay)
     gaps = wrap(candidates[:, :, None] - known.parameters[:, None]).abs() / signal.resolution
     beside = ((gaps < _BESIDE).all(-1) & known.mask[:, None]).any(-1)
@@ -106,8 +106,11 @@ def _at_the_paths_delays(measured: Measurements, fit: Fit, links: Tensor) -> tup
     ]
     mask = fit.mask[links].repeat(1, 1 + len(slopes))
     spectra = model.to_taps(torch.cat([spectra, *slopes], 1)) * mask[..., None]
-    gram = spectra @ spectra.mH
-    dual = solve(loaded(gram, 1e-4), spectra)
-    residual = fit.residual[links].mT
-    left = torch.linalg.vecdot(dual.conj() @ residual, spectra.conj() @ residual, dim=1).real
-    return model.mean_by_slot(left), torch.linalg.vecdot(dual, spectra).real.sum(1, keepdim=True)
+    left, dimensions = [], []
+    by_comb = model.to_taps.by_comb
+    for basis, residual in zip(by_comb(spectra), by_comb(fit.residual[links]), strict=True):
+        dual = solve(loaded(basis @ basis.mH, 1e-4), basis)
+        along_dual, along_basis = (each.conj() @ residual.mT for each in (dual, basis))
+        left.append(torch.linalg.vecdot(along_dual, along_basis, dim=1).real)
+        dimensions.append(torch.linalg.vecdot(dual, basis).real.sum(1, keepdim=True))
+    return model.mean_by_slot(torch.stack(left).sum(0)), torch.stack(dimensions).sum(0)

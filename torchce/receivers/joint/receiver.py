@@ -9,37 +9,36 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchce.channel.dense.delay_profile import advanced
 from torchce.channel.paths import Paths
-from torchce.channel.pilot_grid import comb_step, on_pilots, within_prefix
+from torchce.channel.pilot_grid import comb_step, within_prefix
 from torchce.channel.signal_model import SignalModel
 from torchce.checks import (
-    as_samples,
     check_boolean,
     check_finite,
     check_integer,
     check_positive,
-    check_shape,
 )
 from torchce.linalg.precision import full_precision
 from torchce.linalg.regularised import energy
-from torchce.radio.sounding import Sounding, checked_sounding
-from torchce.random_numbers import Draw
+from torchce.radio.sounding import Sounding
 from torchce.receivers.grouping import Count, check_count
+from torchce.receivers.joint.diffuse import with_weak_rays
 from torchce.receivers.joint.fit import Fit, fit_gains
-from torchce.receivers.joint.grid import sub_bands
 from torchce.receivers.joint.measurements import Measurements
-from torchce.receivers.joint.recording import estimate_noise_power, has_failed, timing_offset
+from torchce.receivers.joint.recording import checked_rounds, has_failed, synchronise
 from torchce.receivers.joint.refinement import with_gradient
 from torchce.receivers.joint.search import Search
 from torchce.receivers.joint.support import Support
-from torchce.receivers.recordings import as_noise_power
+from torchce.receivers.joint.threshold import noise_peak
 from torchce.system import System, check_system
 
-MAX_PATHS = 96
+
+class _PerBeam(int):
+    """A default that grows with the transmit beams, unlike the same number when it is given."""
+
+
+MAX_PATHS = _PerBeam(96)
 _MOST_PATHS = 1024
-# The default threshold: about this chance that noise alone adds a path.
-_FALSE_ALARMS = 0.02
 
 
 @dataclass(frozen=True)
@@ -83,7 +82,8 @@ class JointReceiver(nn.Module):
 
     Args:
         system: The link. Paths are looked for within the length of its cyclic prefix.
-        max_paths: The most paths that it counts. `system.max_paths` does not apply.
+        max_paths: The most paths that it estimates. If it is not given, each transmit beam of a
+            symbol allows 96. `system.max_paths` does not apply.
         threshold: A multiple of the default threshold, at which noise alone adds a path to about
             one link in fifty.
         delays: At how many delays it looks for weak paths. More find weaker ones, and take longer.
@@ -114,9 +114,12 @@ class JointReceiver(nn.Module):
         check_system(system)
         self.system, self._comb_step = system, comb_step(system)
         self.max_paths = check_integer("max_paths", max_paths, 1, _MOST_PATHS)
+        self._cap = max_paths if isinstance(max_paths, _PerBeam) else self.max_paths
         self.threshold = check_positive("threshold", threshold)
         self.delays = check_integer("delays", delays)
         self.warns = True
+        # A scheme that aims its next round by the result needs the weak peaks, and may stop early.
+        self.plans_a_round = False
 
     def forward(
         self,
@@ -134,14 +137,15 @@ class JointReceiver(nn.Module):
             samples: For each sounding, `[B, K, slots, streams, symbols]`, in any one unit.
             noise_power: At each antenna, in the square of that unit; a number or `[B]`. `None`
                 estimates it from the delays outside the cyclic prefix.
-            soundings: What was radiated and how it was combined, in either direction.
-            num_paths: The count, a number or `[B]`, if the receiver is to be told it.
+            soundings: The pilots and combiners, in either direction.
+            num_paths: The number of paths, a number or `[B]`, if the receiver is to know it.
             start: Paths to begin with, such as an earlier round's. Their gains are not used.
             synchronised: Whether the cyclic prefix is known to start at a delay of 0. Otherwise
-                each link's timing offset is found, and is part of the delays returned.
+                each link's timing offset is found, and is part of the delays returned. That
+                needs one transmit beam a symbol; with several, the timing must be known.
 
         Returns:
-            The paths, with gains in the unit of the samples over that of the blocks.
+            The paths, with gains in the unit of the samples over that of the pilots.
         """
         return self.search(
             samples, noise_power, soundings, num_paths, start, synchronised=synchronised
@@ -160,8 +164,10 @@ class JointReceiver(nn.Module):
     ) -> SearchResult:
         """As `forward`, with `.failed` and `.noise_power` for each link beside its `.paths`."""
         check_boolean("synchronised", synchronised)
-        received, sent = self._checked(samples, soundings)
-        received, noise_power, offset = self._synchronise(received, noise_power, sent, synchronised)
+        received, sent = checked_rounds(self.system, samples, soundings)
+        received, noise_power, offset = synchronise(
+            self.system, received, noise_power, sent, synchronised
+        )
         measured = Measurements.whitened(self.system, sent, received, noise_power)
         if not measured.samples.sum().isfinite():
             for each in received:
@@ -170,8 +176,11 @@ class JointReceiver(nn.Module):
         signal = measured.signal
         # With its gain, each path has so many real unknowns, and few samples cannot hold many.
         unknowns = signal.size + 2
-        most = min(self.max_paths, max(measured.size // unknowns, 1))
-        search = Search(self.threshold * _noise_peak(signal, self.delays), most, self.delays)
+        cap = path_cap(self._cap, max(each.tx_beams for each in sent))
+        most = min(cap, max(measured.size // unknowns, 1))
+        search = Search(
+            self.threshold * noise_peak(signal, self.delays), most, self.delays, self.plans_a_round
+        )
         solution, left_out = search.run(measured, known, count)
         measured, (parameters, mask) = solution.applied(measured), solution.support
         if signal.band.resolution:
@@ -179,19 +188,21 @@ class JointReceiver(nn.Module):
 
         weights = (end for each in measured.model.rounds for end in (each.ud, each.bs))
         if torch.is_grad_enabled() and any(it.requires_grad for it in (measured.samples, *weights)):
-            parameters, phases = with_gradient(measured, parameters, mask)
-            measured = measured.with_phases(phases)
+            measured, parameters = with_gradient(measured, parameters, mask)
         fit = fit_gains(measured, parameters, mask)
         if self.system.hardware.cfo and not self.system.max_speed:
             parameters = _with_common_shift(signal, fit)
             fit = fit_gains(measured, parameters, mask)
+        capped = (mask.sum(1) >= most) & (count is None)
+        if count is None and not self.plans_a_round:
+            fit = with_weak_rays(measured, fit, search.threshold, most)
+        parameters, mask = fit.parameters, fit.mask
         left = energy(fit.residual.detach(), 2) / measured.noise_power
         explained = energy(measured.samples.detach(), 2) / measured.noise_power - left
         # Each real unknown takes half a noise power of noise with it.
         unexplained = left - (measured.size - unknowns / 2 * mask.sum(1))
         failed = has_failed(explained, unexplained, measured.size) | measured.outside
-        capped = (mask.sum(1) >= most) & (count is None)
-        if not fit.gain.requires_grad:
+        if not fit.gain.requires_grad and not self.plans_a_round:
             self._warn_once(failed, capped, most)
 
         no_gain = torch.zeros_like(left_out.mask, dtype=fit.gain.dtype)
@@ -208,54 +219,6 @@ class JointReceiver(nn.Module):
 
     def extra_repr(self) -> str:
         return f"max_paths={self.max_paths}, threshold={self.threshold}, delays={self.delays}"
-
-    def _checked(
-        self,
-        samples: Sequence[Tensor | np.ndarray] | Tensor | np.ndarray,
-        soundings: Sequence[Sounding] | Sounding,
-    ) -> tuple[list[Tensor], list[Sounding]]:
-        rounds = [samples] if isinstance(samples, Tensor | np.ndarray) else samples
-        heard = [as_samples("samples", each) for each in rounds]
-        sent = list(soundings) if isinstance(soundings, Sequence) else [soundings]
-        if not heard or len(heard) != len(sent):
-            raise ValueError(
-                f"there must be samples for each sounding, got {len(heard)} for {len(sent)}"
-            )
-        first = heard[0]
-        check_shape(
-            "samples", first, batch=None, subcarriers=None, slots=None, streams=None, symbols=None
-        )
-        draw = Draw(check_integer("the number of links", len(first)), first.dtype, first.device)
-        sent = [checked_sounding(each, self.system, draw) for each in sent]
-        for each, sounding in zip(heard, sent, strict=True):
-            _, slots, _, streams = sounding.combiner.shape
-            sizes = {"slots": slots, "streams": streams, "symbols": sounding.block.shape[3]}
-            check_shape(
-                "samples", each, batch=draw.batch, subcarriers=self.system.subcarriers, **sizes
-            )
-            check_finite(block=sounding.block, combiner=sounding.combiner)
-        return [each.to(first) for each in heard], sent
-
-    def _synchronise(
-        self,
-        samples: list[Tensor],
-        noise_power: float | Tensor | np.ndarray | None,
-        soundings: list[Sounding],
-        synchronised: bool,
-    ) -> tuple[list[Tensor], Tensor, Tensor | None]:
-        """The samples with their paths in the prefix, their noise power, and the time offset."""
-        system, offset = self.system, None
-        noise = as_noise_power(0.0 if noise_power is None else noise_power, samples[0]).detach()
-        if not synchronised:
-            for each in samples:
-                check_finite(samples=on_pilots(each, system.pilot_subcarriers))
-            early = timing_offset(samples, soundings, noise, system)
-            if early.any():
-                samples = [advanced(each, early) for each in samples]
-                offset = early.to(noise) / system.bandwidth
-        if noise_power is None:
-            noise = estimate_noise_power(samples, soundings, system)
-        return samples, noise, offset
 
     def _warn_once(self, failed: Tensor, capped: Tensor, most: int) -> None:
         if not self.warns or not (failed | capped).any():
@@ -293,6 +256,11 @@ class JointReceiver(nn.Module):
         return Support(measured.signal.parameters_of(start).detach(), start.mask)
 
 
+def path_cap(max_paths: int, tx_beams: int) -> int:
+    """The most paths of a link: `max_paths` if it was given, and else the default for each beam."""
+    return min(max_paths * tx_beams, _MOST_PATHS) if isinstance(max_paths, _PerBeam) else max_paths
+
+
 def _with_common_shift(signal: SignalModel, fit: Fit) -> Tensor:
     """The parameters with one Doppler shift for all paths: that of the carrier offset."""
     ud, bs, time, band = signal.split(fit.parameters)
@@ -307,28 +275,3 @@ def _delayed(paths: Paths, seconds: Tensor | None) -> Paths:
         if seconds is None
         else replace(paths, delay=paths.delay + seconds[:, None] * paths.mask)
     )
-
-
-def _noise_peak(signal: SignalModel, delays: int) -> float:
-    """The energy `u`, in noise powers, that noise alone reaches with a chance of `_FALSE_ALARMS`.
-
-    The match of noise is a smooth random field. Along an axis of `n` resolution cells it has
-    `n sqrt(pi u / 3)` chances to peak near a height `u`, each with probability `exp(-u)`. An axis
-    with limits, such as that of the Doppler shift, has one more chance at its ends.
-    """
-    periodic, limited = [], []
-    for term, spans in zip(signal.terms[:3], signal.spans, strict=False):
-        for resolution, (low, high) in zip(term.resolution, spans, strict=True):
-            if math.isinf(high):
-                periodic.append(2 * math.pi / resolution)
-            else:
-                limited.append((high - low) / resolution)
-    if signal.band.resolution:
-        periodic.append(delays * sub_bands(signal.system) + 1)
-    # `u` stands on both sides of that equation, so it is iterated to its fixed point.
-    peak = 10.0
-    for _ in range(5):
-        density = math.sqrt(math.pi * peak / 3)
-        chances = [cells * density for cells in periodic] + [1 + it * density for it in limited]
-        peak = math.log(math.prod(chances) / _FALSE_ALARMS)
-    return peak

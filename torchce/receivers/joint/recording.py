@@ -1,16 +1,22 @@
-"""What a recording does not state: its timing and its noise power. And whether a fit holds."""
+"""Given samples: their checks, their timing and noise power, and whether a fit explains them."""
 
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchce.channel.dense.delay_profile import delay_window
-from torchce.channel.pilot_grid import prefix_samples
+from torchce.channel.dense.delay_profile import advanced, delay_window
+from torchce.channel.pilot_grid import on_pilots, prefix_samples
+from torchce.checks import as_samples, check_finite, check_integer, check_shape
+from torchce.linalg.constants import on_device
 from torchce.linalg.regularised import energy
-from torchce.radio.sounding import Sounding
+from torchce.radio.sounding import Sounding, checked_sounding
+from torchce.random_numbers import Draw
+from torchce.receivers.joint.combs import common_combs
 from torchce.receivers.joint.model import joined
+from torchce.receivers.recordings import as_noise_power
 from torchce.system import System
 
 # So many outputs of a link stand for all of them.
@@ -26,6 +32,56 @@ _MISSED_SHARE = 0.25
 _BLOCK, _MARGIN, _LEAKAGE = 128, 2, 1e-10
 
 
+def checked_rounds(
+    system: System,
+    samples: Sequence[Tensor | np.ndarray] | Tensor | np.ndarray,
+    soundings: Sequence[Sounding] | Sounding,
+) -> tuple[list[Tensor], list[Sounding]]:
+    """The samples and the sounding of each round, in one precision and on one device."""
+    rounds = [samples] if isinstance(samples, Tensor | np.ndarray) else samples
+    received = [as_samples("samples", each) for each in rounds]
+    sent = list(soundings) if isinstance(soundings, Sequence) else [soundings]
+    if not received or len(received) != len(sent):
+        raise ValueError(
+            f"there must be samples for each sounding, got {len(received)} for {len(sent)}"
+        )
+    first = received[0]
+    check_shape(
+        "samples", first, batch=None, subcarriers=None, slots=None, streams=None, symbols=None
+    )
+    draw = Draw(check_integer("the number of links", len(first)), first.dtype, first.device)
+    sent = [checked_sounding(each, system, draw) for each in sent]
+    for each, sounding in zip(received, sent, strict=True):
+        _, slots, _, streams = sounding.combiner.shape
+        sizes = {"slots": slots, "streams": streams, "symbols": sounding.block.shape[3]}
+        check_shape("samples", each, batch=draw.batch, subcarriers=system.subcarriers, **sizes)
+        check_finite(block=sounding.block, combiner=sounding.combiner)
+    return [each.to(first) for each in received], sent
+
+
+def synchronise(
+    system: System,
+    samples: list[Tensor],
+    noise_power: float | Tensor | np.ndarray | None,
+    soundings: list[Sounding],
+    synchronised: bool,
+) -> tuple[list[Tensor], Tensor, Tensor | None]:
+    """The samples with their paths in the prefix, their noise power, and the time offset."""
+    offset = None
+    noise = as_noise_power(0.0 if noise_power is None else noise_power, samples[0]).detach()
+    # A beam's comb leaves no delays to spare, in which a timing offset would show.
+    if not synchronised and all(each.tx_beams == 1 for each in soundings):
+        for each in samples:
+            check_finite(samples=on_pilots(each, system.pilot_subcarriers))
+        early = timing_offset(samples, soundings, noise, system)
+        if early.any():
+            samples = [advanced(each, early) for each in samples]
+            offset = early.to(noise) / system.bandwidth
+    if noise_power is None:
+        noise = estimate_noise_power(samples, soundings, system)
+    return samples, noise, offset
+
+
 @torch.no_grad()
 def timing_offset(
     samples: Sequence[Tensor], soundings: Sequence[Sounding], noise_power: Tensor, system: System
@@ -36,7 +92,7 @@ def timing_offset(
     """
     outputs, noise_gain = _some_outputs(samples, soundings)
     window = delay_window(outputs, system)
-    gained = window.missed * energy(outputs[:, list(system.pilots)], 2)
+    gained = window.missed * energy(outputs[:, on_device(system.pilots, outputs.device)], 2)
     deviation = noise_power * noise_gain.square().sum(-1).sqrt()
     return window.start.where((gained > _DEVIATIONS * deviation) & (window.missed > _LEAST_GAIN), 0)
 
@@ -47,14 +103,15 @@ def estimate_noise_power(
 ) -> Tensor:
     """The noise power at an antenna, `[B]`, from the part of the samples that no path can reach.
 
-    Over a block of pilots, the delays within the cyclic prefix span only the leading Slepian
-    sequences. The energy along all others is noise.
+    Over a block of one beam's pilots, the delays within the cyclic prefix span only the leading
+    Slepian sequences. The energy along all others is noise.
     """
     outputs, noise_gain = _some_outputs(samples, soundings)
-    pilots = torch.tensor(system.pilots, device=outputs.device)
+    combs = common_combs(soundings, system.pilots, system.subcarriers)
+    pilots = (on_device(each.subcarriers, outputs.device) for each in combs)
     prefix = prefix_samples(system)
     total, dimensions = torch.zeros_like(outputs.real[:, 0, 0]), 0
-    for block in pilots.tensor_split(math.ceil(len(pilots) / _BLOCK)):
+    for block in (it for comb in pilots for it in comb.tensor_split(math.ceil(len(comb) / _BLOCK))):
         cycles = (block[:, None] - block).double() / system.subcarriers
         kernel = torch.sinc((prefix + 2 * _MARGIN) * cycles) * torch.exp(
             -1j * math.pi * prefix * cycles
@@ -68,7 +125,8 @@ def estimate_noise_power(
     if not dimensions:
         raise ValueError(
             f"noise_power cannot be estimated: delays within the cyclic prefix of {prefix} samples "
-            f"fill all {len(pilots)} pilots; give noise_power, or a shorter cyclic_prefix"
+            f"fill all {len(combs[0].subcarriers)} pilots of a beam; give noise_power, or a "
+            "shorter cyclic_prefix"
         )
     return total / (dimensions * noise_gain.sum(-1))
 

@@ -27,7 +27,7 @@ def wave_outputs(
     """What each of several `real_weights` makes of the waves `parameters [B or 1, ..., L, n]`.
 
     Returns:
-        For each of the weights `[B, ..., P, F, L, slots, outputs]`, at the frequencies `f / f_c` in
+        For each of the weights `[B, ..., P, F, L, outputs, slots]`, at the frequencies `f / f_c` in
         `ratios [P]`. After the outputs come their derivatives, by a resolution of each parameter,
         if they are asked for.
     """
@@ -43,12 +43,12 @@ def wave_outputs(
 
 
 def real_weights(wave: Term, weights: Tensor) -> Tensor:
-    """The `v [B, size, slots, outputs]` of weights `w [B, slots, outputs, antennas]`."""
+    """The `v [B, size, outputs, slots]` of weights `w [B, slots, outputs, antennas]`."""
     if isinstance(wave, SphericalWave):
         folded = torch.cat([weights, 1j * weights], -1)
     else:
-        folded = (0.5 + 0.5j) * weights + (0.5 - 0.5j) * weights.flip(-1)
-    return folded.movedim(-1, 1).contiguous()
+        folded = torch.add((0.5 + 0.5j) * weights, weights.flip(-1), alpha=0.5 - 0.5j)
+    return folded.transpose(1, 3).contiguous()
 
 
 def _plane_outputs(
@@ -77,7 +77,7 @@ def _spherical_outputs(
 
 
 def _weigh(weights: Tensor, responses: Tensor) -> Tensor:
-    """The outputs `v . r`, `[B, ..., slots, outputs]`, for `responses [B or 1, ..., size]`."""
+    """The outputs `v . r`, `[B, ..., outputs, slots]`, for `responses [B or 1, ..., size]`."""
     matrix = torch.view_as_real(weights).flatten(2)
     parts = responses.flatten(1, -2) @ (matrix[0] if len(matrix) == 1 else matrix)
     return torch.view_as_complex(parts.view(-1, *responses.shape[1:-1], *weights.shape[2:], 2))

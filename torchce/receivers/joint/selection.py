@@ -3,19 +3,21 @@
 import torch
 from torch import Tensor
 
-from torchce.linalg.regularised import energy, in_double, invert, real_diagonal
+from torchce.linalg.regularised import in_double, invert, real_diagonal
 from torchce.receivers.joint.fit import Fit
 from torchce.receivers.joint.measurements import Measurements
 from torchce.receivers.joint.misfit import misfit_energy
-from torchce.receivers.joint.refinement import refine_peaks
 from torchce.receivers.joint.scan import Scan
+from torchce.receivers.joint.steps import refine_peaks
 from torchce.receivers.joint.support import Support
 
 # Paths that are not yet found act as noise on the others at their delay. A candidate must stand
 # this far above the residual's power there, or else be nearly as strong as the best one.
-_CONTRAST, _NEAR_BEST = 18, 0.7
+_CONTRAST, _NEAR_BEST = 10, 0.7
 # What is left of a stronger candidate, before the refit, can pass for a path this much weaker.
 _DYNAMIC_RANGE = 0.003
+# A candidate repeats stronger ones if less than this share of its atom lies outside theirs.
+_NEW_SHARE = 0.4
 
 
 def find_candidates(
@@ -28,7 +30,8 @@ def find_candidates(
         which repeat no better one, `[B, C]`.
     """
     candidates = scan.find_peaks(measured, residual)
-    for _ in range(scan.newton_steps):
+    # A grid of ranges or Doppler shifts leaves a peak further off, which takes another step.
+    for _ in range(scan.newton_steps + (measured.signal.limits is not None)):
         candidates = refine_peaks(measured, residual, candidates)
     atoms = measured.model.atoms(candidates)
     order, explained = _rank(in_double(atoms.gram()), in_double(atoms.match(residual)))
@@ -37,8 +40,8 @@ def find_candidates(
         misfit = misfit_energy(measured, residual, known, candidates, atoms, threshold)
         needed = needed + misfit.gather(1, order)
     candidates = candidates.take_along_dim(order[..., None], 1)
-    spectra = measured.model.spectra(measured.signal.split(candidates)[3])
-    level = energy(spectra.conj_physical() @ residual.mT) / (energy(spectra) * residual.shape[1])
+    delays = measured.signal.split(candidates)[3]
+    level = measured.model.energy_at(delays, residual) / measured.outputs
 
     best = explained[:, :1]
     clear = (explained > _CONTRAST * level) & (explained > _DYNAMIC_RANGE * best)
@@ -86,7 +89,7 @@ def _rank(gram: Tensor, matched: Tensor) -> tuple[Tensor, Tensor]:
     unused = torch.ones_like(free)
     for _ in range(matched.shape[1]):
         left = real_diagonal(gram)
-        free = free & (left > 0.1 * sizes)
+        free = free & (left > _NEW_SHARE * sizes)
         explained = (matched.abs().square() / left).where(free, 0).where(unused, -1)
         largest, best = explained.max(1, keepdim=True)
         order.append(best)

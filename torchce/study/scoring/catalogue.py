@@ -9,6 +9,7 @@ from torchce.estimators.nomp import NOMP
 from torchce.estimators.omp import OMP, SWOMP
 from torchce.learned.mixture import GaussianMixture
 from torchce.learned.unfolded import SharedSupportSBL
+from torchce.receivers.joint.receiver import MAX_PATHS, path_cap
 from torchce.study.settings.schema import DesignConfig, SchemeConfig, options_of
 from torchce.study.settings.schemes import PRETRAINED
 
@@ -72,8 +73,9 @@ def built_in_schemes(sector_deg: Any = "${channel.sector_deg}") -> dict[str, Eva
         model = {"_target_": f"torchce.{kind.__name__}"} | options_of(kind) | options
         return EvaluatedScheme(label=label, model=model, score=score)
 
-    aperture = "full_aperture"
     sbl = {"_target_": "torchce.learned.unfolded.SharedSupportSBL"} | options_of(SharedSupportSBL)
+    aperture = "full_aperture"
+    four_beams: dict[str, Any] = {"tx_beams": 4, "max_paths": path_cap(MAX_PATHS, 4)}
     beams = {"_target_": "torchce.study.training.sector.sector_combiner", "sector_deg": sector_deg}
     sector_beams = {f"{end}_combiner": beams | {"end": end, "slots": None} for end in ("ud", "bs")}
     return {
@@ -89,6 +91,8 @@ def built_in_schemes(sector_deg: Any = "${channel.sector_deg}") -> dict[str, Eva
         "sector_beams": replace(loop("Sector beams", receiver=aperture), parts=sector_beams),
         "nomp": whole("NOMP", NOMP),
         "adaptive": whole("Adaptive loop", AdaptiveEstimator),
+        "nomp_4beams": whole("NOMP, 4 beams", NOMP, **four_beams),
+        "adaptive_4beams": whole("Adaptive loop, 4 beams", AdaptiveEstimator, **four_beams),
         "adaptive_sector": whole(
             "Adaptive loop, sector beams",
             AdaptiveEstimator,

@@ -25,8 +25,14 @@ from torchce.system import System
 
 def options_of(function: Callable) -> dict[str, Any]:
     """The keyword-only arguments of `function` that a config may set, with their defaults."""
+
+    def plain(default: Any) -> Any:
+        if isinstance(default, int) and not isinstance(default, bool):
+            return int(default)  # OmegaConf takes no subclass.
+        return list(default) if isinstance(default, tuple) else default
+
     return {
-        name: list(each.default) if isinstance(each.default, tuple) else each.default
+        name: plain(each.default)
         for name, each in inspect.signature(function).parameters.items()
         if each.kind is each.KEYWORD_ONLY and name not in ("generator", "dtype", "device")
     }
