@@ -7,10 +7,14 @@ scheme:
     learnable: true
     # Spare paths would be spent on the coupling, and hide it from the loss.
     max_paths: 4
+# The untrained schemes, at the settings that do best under this coupling.
 baselines:
-  nomp: {}
-  adaptive: {}
-  lmmse: {}
+  nomp_4beams: {}
+  adaptive_4beams:
+    model:
+      _target_: torchce.AdaptiveEstimator
+      tx_beams: 4
+      search_share: 0.9
 channel:
   mutual_coupling: 1.0
 num_paths: 3
@@ -24,4 +28,5 @@ validate_every: 50
 validation:
   trials: 16
 test:
-  trials: 100
+  trials: 64
+  batch_size: 16

@@ -66,6 +66,8 @@ class Learner(LightningModule):
 
     def load_training_state(self, state: dict[str, Any]) -> None:
         """Restores it. The first releases stored the optimiser alone."""
+        if state["step"] <= 0:
+            return  # Nothing has changed yet, and a run of `steps=0` had no optimiser to save.
         self.optimizer.load_state_dict(state["optimizer"])
         self.schedule.load_state_dict(state.get("scheduler", {}))
         self.loss.load_state_dict(state.get("loss", {}))
