@@ -21,8 +21,10 @@ _CLOSE = 1.5
 _WEAK = 10
 # With fewer weak paths in clusters than this, a link is taken to have no more.
 _FEWEST = 5
-# So many rays are added for each weak path, but no more than there are paths in clusters.
-_RAYS = 3
+# So many rays are added for each weak path, but no more than for each path in a cluster.
+_RAYS_PER_WEAK_PATH, _RAYS_PER_PATH = 8, 3
+# The energy that a ray is expected to have in the samples, in noise powers.
+_RAY_ENERGY = 4
 # A ray is tried at so many resolutions from a path, along each angle.
 _OFFSET = 0.7
 
@@ -30,7 +32,8 @@ _OFFSET = 0.7
 def with_weak_rays(measured: Measurements, fit: Fit, threshold: float, most: int) -> Fit:
     """The paths of `fit` and further rays in their clusters, with new gains for all.
 
-    The rays are those places beside the paths that match the residual best. They are not refined.
+    The rays are those places beside the paths that match the residual best. They are not refined,
+    and a prior shrinks their gains as a Wiener filter does, so that they take up little noise.
 
     Args:
         measured: The samples.
@@ -49,8 +52,8 @@ def with_weak_rays(measured: Measurements, fit: Fit, threshold: float, most: int
         explained = abs_square(fit.gain) / real_diagonal(invert(fit.gram))
         weak = explained < _WEAK * threshold * measured.noise_power[:, None]
         count = (in_cluster & weak).sum(1)
-        wanted = (_RAYS * count).minimum(in_cluster.sum(1)).minimum(most - 1 - mask.sum(1))
-        wanted = wanted.where(count >= _FEWEST, 0)
+        wanted = (_RAYS_PER_WEAK_PATH * count).minimum(_RAYS_PER_PATH * in_cluster.sum(1))
+        wanted = wanted.minimum(most - 1 - mask.sum(1)).where(count >= _FEWEST, 0)
         if (width := int(wanted.max())) <= 0:
             return fit
         steps = _OFFSET * torch.diag(signal.resolution)[:angles]
@@ -60,7 +63,9 @@ def with_weak_rays(measured: Measurements, fit: Fit, threshold: float, most: int
     path, shift = best % mask.shape[1], best // mask.shape[1]
     rays = within_limits(signal, parameters.take_along_dim(path[..., None], 1) + shifts[shift])
     exists = torch.arange(width, device=mask.device) < wanted[:, None]
-    return fit_gains(measured, *Support(parameters, mask).joined(Support(rays, exists)).packed())
+    both = Support(parameters, mask).joined(Support(rays, exists)).packed()
+    is_ray = torch.arange(both.mask.shape[1], device=mask.device) >= mask.sum(1, keepdim=True)
+    return fit_gains(measured, *both, shrinkage=is_ray / _RAY_ENERGY)
 
 
 def _match(measured: Measurements, fit: Fit, parameters: Tensor) -> Tensor:

@@ -45,16 +45,21 @@ def fit_gains(
     mask: Tensor,
     ridge: Tensor | None = None,
     atoms: CombAtoms | None = None,
+    shrinkage: Tensor | float = 0.0,
 ) -> Fit:
-    """The best gains for these parameters. The ridge and the masked atoms may be known already."""
+    """The best gains for these parameters. The ridge and the masked atoms may be known already.
+
+    `shrinkage`, `[B, L]`, adds a prior for single paths: the noise power over the energy that
+    the path is expected to have in the samples.
+    """
     atoms = measured.model.atoms(parameters).masked(mask) if atoms is None else atoms
     gram, matched = in_double(atoms.gram()), in_double(atoms.match(measured.samples))
     sizes = real_diagonal(gram).detach()
     if ridge is None:
         variance = energy(matched.detach()) / sizes.square().sum(-1).clamp_min(1e-100)
         ridge = measured.noise_power / (variance + 1e-30)
-    # The loading is for paths that differ by no more than the samples' rounding.
-    loading = ridge[:, None] + 10 * torch.finfo(parameters.dtype).eps * sizes
+    # The last term is for paths that differ by no more than the samples' rounding.
+    loading = ridge[:, None] + (shrinkage + 10 * torch.finfo(parameters.dtype).eps) * sizes
     gram = gram + torch.diag_embed(loading.where(mask, 1))
     gain = solve(gram, matched[..., None])[..., 0].to(measured.samples.dtype)
     return Fit(parameters, mask, ridge, gain, gram, atoms.subtracted_from(measured.samples, gain))
