@@ -16,7 +16,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from speed import SYSTEM, Run, heading, plain_link, row, seeded
+from speed import PLAIN_LINKS, SYSTEM, Run, heading, row, seeded, yardstick
 from speed_jobs import JOINT, Job, alone, in_turns, repeat
 
 import torchce
@@ -130,9 +130,8 @@ def cost(run):
     print()
     schemes = {beams: torchce.NOMP(TERAHERTZ, overhead=beams) for beams in (32, 64)}
     functions = {beams: partial(terahertz_links, it, seeded()) for beams, it in schemes.items()}
-    yardsticks = {-threads: partial(plain_link(), threads, 4) for threads in (1, 2)}
-    took = in_turns(functions | yardsticks, 3)
-    plain = min(took[each] for each in yardsticks) / 4
+    took = in_turns(functions | {"plain": yardstick(run)}, 3)
+    plain = took["plain"] / PLAIN_LINKS
     heading("Terahertz beams", "ms a link", "In links of plain NumPy")
     for beams in schemes:
         ratio = run.at_most(f"Terahertz, {beams} beams", took[beams] / 16 / plain, 3)

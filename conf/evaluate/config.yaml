@@ -37,11 +37,12 @@ hydra:
         experiment=bound         the schemes beside their Cramér-Rao bounds
         experiment=cdl           NMSE against SNR on 3GPP's CDL-A, C and D
         experiment=published_cdl learned priors on narrowband CDL, beside published curves
+        experiment=published_sensing   beam alignment with 8 pilots, beside published curves
         experiment=terahertz     a near-field, wideband benchmark, beside its published curves
         experiment=mobility      NMSE against speed
         experiment=hardware      NMSE under each imperfection of the radios
         experiment=tracking      NMSE against time, tracked and afresh; also with channel.file=FILE
-        run=DIR                  a training run's design, its start and its rivals, on its channels
+        run=DIR                  a training run's design, its start and its baselines
 
       What to compare
         estimators=[closed_loop,swomp]   from
@@ -49,10 +50,12 @@ hydra:
                                  orthogonal, equal_patches
           beyond the paper       full_aperture, full_aperture_known_count, sector_beams, nomp,
                                  adaptive, adaptive_sector
-          baselines              omp, swomp, ls, lmmse, gmm, ls_4beams, lmmse_4beams, gmm_4beams,
-                                 shared_support_sbl
-          with shipped weights   ping_pong, ping_pong_3bit, diffusion_cdl, gmm_cdl, unfolded; each
-                                 brings the system and the channels that it was trained for
+          baselines              omp, swomp, ls, lmmse, gmm, shared_support_sbl
+          four beams a symbol    nomp_4beams, adaptive_4beams, ls_4beams, lmmse_4beams, gmm_4beams;
+                                 pick them for rich channels, such as CDL
+          with shipped weights   ping_pong, ping_pong_3bit, fixed_beams, diffusion_cdl, gmm_cdl,
+                                 unfolded; each brings the system and the channels that it was
+                                 trained for
           limits                 bound, full_aperture_bound, nomp_bound, adaptive_bound, perfect
         add=full_aperture        one more curve on any plot; add=[full_aperture,bound] for several
         checkpoint=FILE          a trained design joins them
