@@ -32,7 +32,8 @@ def pretrained(name: str) -> Any:
     model. The file holds only tensors and plain values, so reading it runs no code.
 
     Args:
-        name: `"ping_pong"`, `"ping_pong_3bit"`, `"diffusion_cdl"`, `"gmm_cdl"` or `"unfolded"`.
+        name: `"ping_pong"`, `"ping_pong_3bit"`, `"fixed_beams"`, `"diffusion_cdl"`, `"gmm_cdl"`
+            or `"unfolded"`.
 
     Returns:
         The scheme on the CPU, in evaluation mode and frozen. `requires_grad_()` lets it train on.

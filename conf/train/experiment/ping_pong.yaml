@@ -30,7 +30,7 @@ optimizer:
   _target_: torchce.learned.soap.SOAP
 rates:
   other: 0.004
-steps: 3000
+steps: 6000
 batch_size: 384
 validate_every: 1000
 validation:

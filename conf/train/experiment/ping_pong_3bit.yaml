@@ -4,5 +4,4 @@ defaults:
   - ping_pong
 system:
   phase_bits: 3
-steps: 3600
-validate_every: 600
+steps: 8000

@@ -43,11 +43,13 @@ class Shipped(NamedTuple):
     settings: dict[str, Any]
 
 
-_SENSING = {"metrics": "beamforming_gain", "snr_db": 0}
+_LEVEL_PATHS = {"model": "clusters", "rays": 1, "angle_spread_deg": 0, "horizontal": True}
+_SENSING = {"metrics": "beamforming_gain", "snr_db": 0, "channel": _LEVEL_PATHS}
 _FACING_AT_RANDOM = {"bs_orientation": "random", "ud_orientation": "random"}
 SHIPPED = {
     "ping_pong": Shipped("Ping-pong", _SENSING),
     "ping_pong_3bit": Shipped("Ping-pong, 3-bit phases", _SENSING),
+    "fixed_beams": Shipped("Learned fixed beams", _SENSING),
     "diffusion_cdl": Shipped(
         "Diffusion prior", {"channel": {"model": "cdl", "cdl": "C", "delay_spread": 0}}
     ),
