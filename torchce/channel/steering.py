@@ -35,18 +35,18 @@ def steering(direction: Tensor, array: tuple[int, int]) -> Tensor:
 
 def array_response(direction: Tensor, end: End) -> Tensor:
     """The steering vectors towards `(mu, nu)` of the array of `end`, at its own spacing."""
-    return steering(direction_to_steps(direction, end), end.array)
+    return steering(direction_to_frequencies(direction, end), end.array)
 
 
-def direction_to_steps(direction: Tensor, end: End) -> Tensor:
+def direction_to_frequencies(direction: Tensor, end: End) -> Tensor:
     """The spatial frequencies `2 spacing (mu, nu)` of a direction. Both are `[..., 2]`."""
     if end.stretch == (1, 1):
         return direction
     return direction * on_device(end.stretch, direction.device, direction.dtype)
 
 
-def steps_to_direction(frequencies: Tensor, end: End) -> Tensor:
-    """The inverse of `direction_to_steps`, with 0 along an axis of one antenna."""
+def frequencies_to_direction(frequencies: Tensor, end: End) -> Tensor:
+    """The inverse of `direction_to_frequencies`, with 0 along an axis of one antenna."""
     scale = [(size > 1) / stretch for size, stretch in zip(end.array, end.stretch, strict=True)]
     if scale == [1, 1]:
         return frequencies

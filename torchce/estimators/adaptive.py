@@ -40,7 +40,7 @@ class AdaptiveEstimate(Estimate):
     Attributes:
         channel: The paths that fit both rounds.
         first_round: Those of the first round alone. A loss on them trains that round's beams.
-        message: What the UD was told, booleans `[B, 96]`, of which `feedback_bits` were sent.
+        message: The feedback to the UD, booleans `[B, 96]`, of which `feedback_bits` were sent.
     """
 
     channel: Paths
@@ -213,8 +213,9 @@ class AdaptiveEstimator(Part):
         probes = probes.where(explained, 0)
 
         # With one beam a symbol, a rich link's first fit holds too many false paths to be of use.
-        mostly = (left < _NEAR_NOISE * found.noise_std) | (left < _LITTLE_LEFT * found.explained)
-        trusted = count if self.tx_beams > 1 else count.where(mostly, 0)
+        near_noise = left < _NEAR_NOISE * found.noise_std
+        mostly_explained = near_noise | (left < _LITTLE_LEFT * found.explained)
+        trusted = count if self.tx_beams > 1 else count.where(mostly_explained, 0)
         known = _targets(found, trusted, probes)
         leaning = known.mask & ~explained[:, None]
         plan = Plan(paths, probes, focus.waves_of(known, self.system)[0])
@@ -234,7 +235,7 @@ class AdaptiveEstimator(Part):
         return focused.where(schedule.focused[..., None], random)[:, :, :, None]
 
     def _bs_combiner(self, decision: _Decision) -> Tensor:
-        """How the BS listens in the second round."""
+        """The BS's combiners in the second round."""
         system, bs, bits = self.system, self.system.bs, self.system.phase_bits
         _, waves = focus.waves_of(decision.known, system)
         schedule = focus.make_schedule(decision.plan, self._symbols, bs, system)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torchce.channel.factors import Channel, Factors, factorise
 from torchce.channel.grid_paths import GridPaths
 from torchce.channel.pilot_grid import comb_step, on_pilots
-from torchce.channel.steering import phasor, steps_to_direction
+from torchce.channel.steering import frequencies_to_direction, phasor
 from torchce.checks import as_samples, check_finite, check_integer, check_shape
 from torchce.estimators.estimate import Estimate
 from torchce.radio.air import Air
@@ -242,7 +242,9 @@ class OpenLoopEstimator(nn.Module):
         ud, bs, mask, gain = (field.unflatten(0, (batch, -1)) for field in _join(found))
         real = gain.dtype.to_real()
         ud, bs = (
-            steps_to_direction(grid_directions(index, end.array, self.oversampling, real), end)
+            frequencies_to_direction(
+                grid_directions(index, end.array, self.oversampling, real), end
+            )
             for index, end in ((ud, self.system.ud), (bs, self.system.bs))
         )
         subset = self._subset(gain.device)

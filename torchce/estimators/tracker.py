@@ -39,7 +39,7 @@ class TrackerEstimate(Estimate):
     Attributes:
         channel: The paths of this frame.
         faded: The paths that were lost most recently, which the next frame tries again.
-        message: What the UD was told, booleans `[B, 96]`, of which `feedback_bits` were sent.
+        message: The feedback to the UD, booleans `[B, 96]`, of which `feedback_bits` were sent.
     """
 
     channel: Paths
@@ -55,7 +55,7 @@ class Tracker(Part):
     """Estimates a link frame by frame, each time from the last estimate and a few uplink symbols.
 
     1. The BS names the UD's directions of the strongest known paths, in at most 96 bits.
-    2. Both ends send and listen with fresh random beams that lean towards the paths they know. With
+    2. Both ends use new random beams that lean towards the paths they know. With
        `A` those paths' steering vectors, a random beam `w` becomes the phases of
 
            A (A^H A + N / 2)^-1 A^H w + exploration w

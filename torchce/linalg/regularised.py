@@ -44,10 +44,10 @@ def soft_root(value: Tensor) -> Tensor:
     return value.where(value > 0, 1).sqrt() * (value > 0)
 
 
-def loaded(gram: Tensor, load: float) -> Tensor:
-    """A Gram matrix plus `load` times its trace on the diagonal, which makes it definite."""
+def loaded(gram: Tensor, loading: float) -> Tensor:
+    """A Gram matrix plus `loading` times its trace on the diagonal, which makes it definite."""
     trace = real_diagonal(gram).sum(-1).detach()[..., None, None]
-    return gram + load * trace.where(trace > 0, 1) * identity_like(gram)
+    return gram + loading * trace.where(trace > 0, 1) * identity_like(gram)
 
 
 def solve(matrix: Tensor, right: Tensor) -> Tensor:
@@ -83,9 +83,9 @@ def invert(matrix: Tensor) -> Tensor:
     return solve(matrix, identity_like(matrix).expand_as(matrix))
 
 
-def inverse_root(gram: Tensor, load: float) -> Tensor:
+def inverse_root(gram: Tensor, loading: float) -> Tensor:
     """The lower triangular `T` with `T gram T^H = I`, once `gram` is `loaded`."""
-    factor = torch.linalg.cholesky_ex(loaded(gram, load)).L
+    factor = torch.linalg.cholesky_ex(loaded(gram, loading)).L
     return torch.linalg.solve_triangular(factor, identity_like(gram), upper=False)
 
 

@@ -201,15 +201,15 @@ def _stated_by_unknowns(signal: SignalModel, parameters: Tensor, amplitude: Tens
 
 
 def _invert(information: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverse under a load at the level of rounding, and the unknowns that only it holds."""
+    """The inverse with a tiny diagonal loading, and the unknowns that only the loading bounds."""
     scale = metric.diagonal(dim1=1, dim2=2).detach()
     scale = scale.where(scale > 0, 1).rsqrt()
     scale = scale[:, :, None] * scale[:, None]
     balanced = information * scale
     trace = balanced.diagonal(dim1=1, dim2=2).sum(1).detach()[:, None, None]
-    load = _RESOLUTION * trace.where(trace > 0, 1)
-    inverse = invert(balanced + load * identity_like(balanced))
-    return inverse * scale, (inverse * load).diagonal(dim1=1, dim2=2) > 1e-3
+    loading = _RESOLUTION * trace.where(trace > 0, 1)
+    inverse = invert(balanced + loading * identity_like(balanced))
+    return inverse * scale, (inverse * loading).diagonal(dim1=1, dim2=2) > 1e-3
 
 
 def _angle_variance(covariance: Tensor, angles: Tensor) -> Tensor:

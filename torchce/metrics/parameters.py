@@ -11,8 +11,8 @@ from torchce.channel.paths import Paths
 from torchce.channel.steering import (
     as_seen,
     direction_to_angles,
-    direction_to_steps,
-    steps_to_direction,
+    direction_to_frequencies,
+    frequencies_to_direction,
     wrap,
 )
 from torchce.system import End, System, check_system
@@ -96,8 +96,8 @@ def parameter_errors(estimate: Paths, paths: Paths, system: System) -> Parameter
         found.num_paths - true.num_paths,
         (found.gain[link, partner] - true.gain) * matched,
         gap[..., 4] / system.phase_slope,
-        steps_to_direction(gap[..., :2], system.ud),
-        steps_to_direction(gap[..., 2:4], system.bs),
+        frequencies_to_direction(gap[..., :2], system.ud),
+        frequencies_to_direction(gap[..., 2:4], system.bs),
         _angle_error(found.ud[link, partner], true.ud, system.ud) * matched[..., None],
         _angle_error(found.bs[link, partner], true.bs, system.bs) * matched[..., None],
     )
@@ -106,14 +106,16 @@ def parameter_errors(estimate: Paths, paths: Paths, system: System) -> Parameter
 def _phases(paths: Paths, system: System) -> Tensor:
     """The four spatial frequencies and the phase change per subcarrier, `[B, L, 5]`."""
     ends = ((paths.ud, system.ud), (paths.bs, system.bs))
-    ud, bs = (direction_to_steps(as_seen(direction, end), end) for direction, end in ends)
+    ud, bs = (direction_to_frequencies(as_seen(direction, end), end) for direction, end in ends)
     slope = system.phase_slope if system.subcarriers > 1 else 0.0
     return torch.cat([ud, bs, slope * paths.delay[..., None]], -1)
 
 
 def _angle_error(found: Tensor, true: Tensor, end: End) -> Tensor:
     """The error of (azimuth, elevation). With grating lobes, the one nearest the truth counts."""
-    nearest = true + steps_to_direction(wrap(direction_to_steps(found - true, end)), end)
+    nearest = true + frequencies_to_direction(
+        wrap(direction_to_frequencies(found - true, end)), end
+    )
     found = nearest.where(found.new_tensor(end.stretch) > 1, found)
     return direction_to_angles(as_seen(found, end)) - direction_to_angles(as_seen(true, end))
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchce.channel.steering import angles_to_direction, direction_to_steps, phasor
+from torchce.channel.steering import angles_to_direction, direction_to_frequencies, phasor
 from torchce.checks import check_positive, check_size
 from torchce.radio.combs import check_tx_beams
 from torchce.radio.focus import leaning_beams
@@ -84,9 +84,10 @@ def _within_sector(phases: Tensor, end: End, sector_deg: float) -> Tensor:
     axes = [
         torch.linspace(-edge, edge, n, dtype=phases.dtype, device=phases.device) for n in counts
     ]
-    steps = direction_to_steps(angles_to_direction(torch.cartesian_prod(*axes)), end)[None]
-    everywhere = torch.ones_like(steps[..., 0], dtype=torch.bool)
+    directions = angles_to_direction(torch.cartesian_prod(*axes))
+    frequencies = direction_to_frequencies(directions, end)[None]
+    everywhere = torch.ones_like(frequencies[..., 0], dtype=torch.bool)
     beams = phasor(phases)
     for _ in range(5):
-        beams = leaning_beams(end, None, steps, everywhere, beams)[0]
+        beams = leaning_beams(end, None, frequencies, everywhere, beams)[0]
     return beams.angle()

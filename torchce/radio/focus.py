@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchce.channel.paths import Paths
-from torchce.channel.steering import direction_to_steps, phasor
+from torchce.channel.steering import direction_to_frequencies, phasor
 from torchce.channel.terms import wavefront
 from torchce.linalg.constants import on_device
 from torchce.linalg.regularised import identity_like, solve
@@ -50,7 +50,7 @@ def waves_of(paths: Paths, system: System) -> tuple[Tensor, Tensor]:
     """The targets `[B, L, 2 or 3]` that the UD and the BS have in these paths."""
 
     def waves(end: End, direction: Tensor, distance: Tensor | None, sign: int) -> Tensor:
-        steps = direction_to_steps(direction, end)
+        steps = direction_to_frequencies(direction, end)
         if system.min_range is None or not end.axes:
             return steps
         distance = torch.full_like(paths.delay, math.inf) if distance is None else distance

@@ -7,7 +7,7 @@ mask `[B, L]`. It returns `F_RF`, `[B or 1, antennas, RF chains]`.
 import torch
 from torch import Tensor, nn
 
-from torchce.channel.steering import direction_to_steps
+from torchce.channel.steering import direction_to_frequencies
 from torchce.radio.phase_shifters import PhaseShifterNetwork, analog_matrix
 from torchce.radio.state import Part, hold
 from torchce.random_numbers import Draw
@@ -64,7 +64,7 @@ class MultiBeamPrecoder(Part):
         hold(self, "offsets", torch.zeros(end.antennas, end.rf_chains, device="cpu"), learnable)
 
     def forward(self, draw: Draw, directions: Tensor, mask: Tensor) -> Tensor:
-        steps = direction_to_steps(directions * mask[..., None], self.end)
+        steps = direction_to_frequencies(directions * mask[..., None], self.end)
         steps = nn.functional.pad(steps, (0, 0, 0, 1))
         antenna = torch.arange(self.end.antennas, device=directions.device)[:, None]
         owner = self._owners(mask.sum(-1).clamp_min(1)[:, None, None], antenna).flatten(1)

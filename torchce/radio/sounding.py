@@ -324,8 +324,8 @@ def whitener(combiner: Tensor) -> Tensor:
     amplified.
     """
     precise = in_double(combiner)
-    load = max(torch.finfo(combiner.dtype).eps, 1e-14)
-    return inverse_root(precise.mH @ precise, load).to(combiner.dtype)
+    loading = max(torch.finfo(combiner.dtype).eps, 1e-14)
+    return inverse_root(precise.mH @ precise, loading).to(combiner.dtype)
 
 
 def _four_axes(matrix: Tensor) -> Tensor:

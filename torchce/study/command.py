@@ -171,10 +171,10 @@ class Command:
         for choice in choices:
             line = [*choice, *others]
             try:
-                rival = self._typed(self.complete(hydra.compose("config", line), line))
+                alternative = self._typed(self.complete(hydra.compose("config", line), line))
             except (HydraException, OmegaConfBaseException, ValueError):
                 continue  # The arguments do not fit that experiment.
-            if len(run.differences(asdict(rival))) < len(run.differences(now)):
+            if len(run.differences(asdict(alternative))) < len(run.differences(now)):
                 return True
         return False
 

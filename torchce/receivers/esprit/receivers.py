@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchce.channel.pilot_grid import within_prefix
-from torchce.channel.steering import on_both_axes, steps_to_direction, vandermonde
+from torchce.channel.steering import frequencies_to_direction, on_both_axes, vandermonde
 from torchce.checks import check_choice
 from torchce.linalg.constants import on_device
 from torchce.receivers.arrivals import Arrivals, Observation
@@ -135,7 +135,7 @@ class UplinkESPRIT(nn.Module):
 
 def _directions(frequencies: Tensor, end: End) -> Tensor:
     """`(mu, nu)` from the spatial frequencies along the array's axes, the vertical first."""
-    return steps_to_direction(on_both_axes(frequencies, end.axes[::-1]), end)
+    return frequencies_to_direction(on_both_axes(frequencies, end.axes[::-1]), end)
 
 
 def _virtual_array(observation: Observation, sub_array: tuple[int, int]) -> Tensor:

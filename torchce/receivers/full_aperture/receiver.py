@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchce.channel.pilot_grid import comb_step, within_prefix
-from torchce.channel.steering import steps_to_direction, wrap
+from torchce.channel.steering import frequencies_to_direction, wrap
 from torchce.checks import check_integer
 from torchce.receivers.arrivals import Arrivals, Observation
 from torchce.receivers.full_aperture.detection import Grid, above_rounding, chance_level, detect
@@ -84,7 +84,7 @@ class FullApertureReceiver(nn.Module):
         # The uplink carries conj(A_BS), which negates the BS's frequencies.
         steps = wrap(-found[..., :2] if self.uplink else found[..., :2])
         omega = found[..., 2] if self.comb == 1 else within_prefix(found[..., 2], system, self.comb)
-        directions, delay = steps_to_direction(steps, self.end), omega / system.phase_slope
+        directions, delay = frequencies_to_direction(steps, self.end), omega / system.phase_slope
         return Arrivals(directions, mask, delay, evidence)
 
     def _thresholds(self, outputs: Tensor, noise: Tensor) -> Tensor:

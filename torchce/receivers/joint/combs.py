@@ -14,7 +14,7 @@ from torchce.receivers.atoms import Atoms
 from torchce.receivers.joint.neighbours import in_groups
 
 
-class Comb(NamedTuple):
+class CommonComb(NamedTuple):
     """Pilot subcarriers on which every round transmits the same beams.
 
     Attributes:
@@ -26,7 +26,9 @@ class Comb(NamedTuple):
     beams: tuple[int | None, ...]
 
 
-def common_combs(soundings: Sequence[Sounding], pilots: Sequence[int], size: int) -> list[Comb]:
+def common_combs(
+    soundings: Sequence[Sounding], pilots: Sequence[int], size: int
+) -> list[CommonComb]:
     """Groups the subcarriers by the beams that they carry. `None` marks a round that skips them.
 
     Args:
@@ -42,7 +44,7 @@ def common_combs(soundings: Sequence[Sounding], pilots: Sequence[int], size: int
     groups = defaultdict(list)
     for subcarrier in sorted(set().union(*beam_on)):
         groups[tuple(each.get(subcarrier) for each in beam_on)].append(subcarrier)
-    return [Comb(tuple(subcarriers), beams) for beams, subcarriers in groups.items()]
+    return [CommonComb(tuple(subcarriers), beams) for beams, subcarriers in groups.items()]
 
 
 class CombAtoms(NamedTuple):

@@ -13,7 +13,7 @@ from torchce.channel.steering import phasor
 from torchce.linalg.regularised import energy
 from torchce.radio.sounding import Sounding
 from torchce.receivers.atoms import Atoms
-from torchce.receivers.joint.combs import Comb, CombAtoms
+from torchce.receivers.joint.combs import CombAtoms, CommonComb
 from torchce.receivers.joint.responses import real_weights, wave_outputs
 from torchce.receivers.joint.taps import Taps
 
@@ -85,7 +85,7 @@ class SampleModel:
         signal: SignalModel,
         soundings: Sequence[Sounding],
         whiteners: Sequence[Tensor],
-        combs: Sequence[Comb],
+        combs: Sequence[CommonComb],
         to_taps: Taps,
     ) -> Self:
         """For checked soundings, with the matrices that whiten their slots, and their combs."""

@@ -25,11 +25,12 @@ from torchce.receivers.grouping import Count, check_count
 from torchce.receivers.joint.diffuse import with_weak_rays
 from torchce.receivers.joint.fit import Fit, fit_gains
 from torchce.receivers.joint.measurements import Measurements
-from torchce.receivers.joint.recording import checked_rounds, has_failed, synchronise
+from torchce.receivers.joint.recording import has_failed, synchronise
 from torchce.receivers.joint.refinement import with_gradient
 from torchce.receivers.joint.search import Search
 from torchce.receivers.joint.support import Support
 from torchce.receivers.joint.threshold import noise_peak
+from torchce.receivers.recordings import as_rounds
 from torchce.system import System, check_system
 
 
@@ -164,7 +165,7 @@ class JointReceiver(nn.Module):
     ) -> SearchResult:
         """As `forward`, with `.failed` and `.noise_power` for each link beside its `.paths`."""
         check_boolean("synchronised", synchronised)
-        received, sent = checked_rounds(self.system, samples, soundings)
+        received, sent = as_rounds(samples, soundings, self.system)
         received, noise_power, offset = synchronise(
             self.system, received, noise_power, sent, synchronised
         )

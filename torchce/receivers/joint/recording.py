@@ -1,4 +1,4 @@
-"""Given samples: their checks, their timing and noise power, and whether a fit explains them."""
+"""Given samples: their timing and noise power, and whether a fit explains them."""
 
 import math
 from collections.abc import Sequence
@@ -9,11 +9,10 @@ from torch import Tensor
 
 from torchce.channel.dense.delay_profile import advanced, delay_window
 from torchce.channel.pilot_grid import on_pilots, prefix_samples
-from torchce.checks import as_samples, check_finite, check_integer, check_shape
+from torchce.checks import check_finite
 from torchce.linalg.constants import on_device
 from torchce.linalg.regularised import energy
-from torchce.radio.sounding import Sounding, checked_sounding
-from torchce.random_numbers import Draw
+from torchce.radio.sounding import Sounding
 from torchce.receivers.joint.combs import common_combs
 from torchce.receivers.joint.model import joined
 from torchce.receivers.recordings import as_noise_power
@@ -30,33 +29,6 @@ _MISSED_SHARE = 0.25
 # The noise is measured in blocks of so many pilots, along the directions that delays within a few
 # samples of the prefix reach with less than this share of their power.
 _BLOCK, _MARGIN, _LEAKAGE = 128, 2, 1e-10
-
-
-def checked_rounds(
-    system: System,
-    samples: Sequence[Tensor | np.ndarray] | Tensor | np.ndarray,
-    soundings: Sequence[Sounding] | Sounding,
-) -> tuple[list[Tensor], list[Sounding]]:
-    """The samples and the sounding of each round, in one precision and on one device."""
-    rounds = [samples] if isinstance(samples, Tensor | np.ndarray) else samples
-    received = [as_samples("samples", each) for each in rounds]
-    sent = list(soundings) if isinstance(soundings, Sequence) else [soundings]
-    if not received or len(received) != len(sent):
-        raise ValueError(
-            f"there must be samples for each sounding, got {len(received)} for {len(sent)}"
-        )
-    first = received[0]
-    check_shape(
-        "samples", first, batch=None, subcarriers=None, slots=None, streams=None, symbols=None
-    )
-    draw = Draw(check_integer("the number of links", len(first)), first.dtype, first.device)
-    sent = [checked_sounding(each, system, draw) for each in sent]
-    for each, sounding in zip(received, sent, strict=True):
-        _, slots, _, streams = sounding.combiner.shape
-        sizes = {"slots": slots, "streams": streams, "symbols": sounding.block.shape[3]}
-        check_shape("samples", each, batch=draw.batch, subcarriers=system.subcarriers, **sizes)
-        check_finite(block=sounding.block, combiner=sounding.combiner)
-    return [each.to(first) for each in received], sent
 
 
 def synchronise(
