@@ -17,6 +17,7 @@ HERE = Path(__file__).parent
 REFERENCE = (HERE.parent / "docs" / "api.md").read_text(encoding="utf-8")
 DOCUMENTED = re.findall(r"^::: (\S+)", REFERENCE, re.M)
 DOCUMENTED += ["torchce.estimators.estimate.Estimate", "torchce.radio.sounding.Sounding"]
+DOCUMENTED += ["torchce.study.unfolded.UnfoldedSBL"]
 PINNED = set((HERE / "interface.txt").read_text(encoding="utf-8").splitlines())
 # Reachable, but left out of the reference.
 INTERNAL = {"parts", "factors", "cleared", "check_paths", "extra_repr", "whitened", "outputs"}

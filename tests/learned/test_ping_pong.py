@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
@@ -99,3 +100,18 @@ def test_the_untrained_matched_filter_beats_random_beams(rng):
 def test_bad_sizes_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         PingPong(SYSTEM, **options)
+
+
+@pytest.mark.parametrize("system", [SYSTEM, FREE], ids=["3_bits", "unit_norm"])
+@pytest.mark.parametrize("kind", [PingPong, LearnedFixedBeams])
+def test_the_export_holds_the_fixed_beams_that_are_transmitted(kind, system, rng, tmp_path):
+    scheme = kind(system, overhead=4, width=8).eval()
+    torchce.export_design(scheme, tmp_path / "design.npz")
+    arrays = np.load(tmp_path / "design.npz")
+    first = scheme(sample_paths(system, 2, generator=rng), 0.0, rng).soundings[0]
+    for name, used in (("bs_transmit", first.block), ("ud_receive", first.combiner.conj())):
+        if system.phase_bits is None:
+            weights = arrays[f"{name}_weights"][0]
+        else:
+            weights = np.exp(2j * np.pi * arrays[f"{name}_codes"][0] / 8) / used.shape[2] ** 0.5
+        assert np.allclose(weights, used[0, 0, :, 0].numpy(force=True), atol=1e-5)

@@ -1,5 +1,6 @@
 """The shipped priors on new links, beside the published figures that they must beat."""
 
+import pytest
 import torch
 
 import torchce
@@ -69,3 +70,17 @@ def test_the_unfolded_sbl_beats_a_shared_support_which_beats_its_start():
 def test_the_training_experiments_have_the_benchmarks_link():
     for name in ("gmm_cdl", "diffusion_cdl"):
         assert build_system(train.COMMAND.compose([f"experiment={name}"]).system) == SYSTEM
+
+
+@pytest.mark.parametrize("name", ["gmm_cdl", "diffusion_cdl"])
+def test_a_shipped_prior_serves_any_number_of_pilots(name, rng):
+    few, usual, many = (
+        curve_db(pretrained(name, overhead=it), "C", torch.tensor([10.0]), 4, rng)
+        for it in (20, 38, 76)
+    )
+    assert many + 1 < usual < few - 1 < -10
+
+
+def test_weights_that_hold_their_beams_refuse_another_overhead():
+    with pytest.raises(ValueError, match="unfolded was trained for overhead=18, got 9"):
+        pretrained("unfolded", overhead=9)

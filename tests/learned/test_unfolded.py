@@ -100,7 +100,7 @@ def test_a_few_steps_lower_the_error_on_other_links_and_a_checkpoint_keeps_that(
 def test_settings_that_cannot_work_are_refused():
     with pytest.raises(ValueError, match="use a smaller overhead, ud_array"):
         UnfoldedSBL(System())
-    with pytest.raises(ValueError, match="layers and width must be at least 1"):
+    with pytest.raises(ValueError, match="layers must be an integer of at least 1"):
         UnfoldedSBL(TINY, layers=0)
 
 

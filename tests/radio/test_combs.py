@@ -132,9 +132,9 @@ def test_the_losses_and_views_of_a_training_take_several_beams(small, draw):
     expected = samples.abs().square().sum((1, 2, 3, 4)) / noise
     torch.testing.assert_close(received_snr(paths, sounding, small, 0.0), expected)
     directions = draw.phase(2)
-    each = [beam_gains((comb,), small, directions)["BS sends"] for comb in sounding.combs(24)]
+    each = [beam_gains((comb,), small, directions)["BS transmit"] for comb in sounding.combs(24)]
     torch.testing.assert_close(
-        beam_gains((sounding,), small, directions)["BS sends"], sum(each) / 3
+        beam_gains((sounding,), small, directions)["BS transmit"], sum(each) / 3
     )
 
 

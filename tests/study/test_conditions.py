@@ -34,6 +34,8 @@ def test_the_papers_link_is_described_in_full():
             {"model": "cdl", "cdl": "C"},
             "CDL-C; delay spread 10 ns; TR 38.901 elements at the BS; isotropic elements at the UD",
         ),
+        ({"model": "cdl", "cdl": ["A", "C"]}, "3GPP CDL-A/C;"),
+        ({"model": "clusters", "rays": 1, "horizontal": True}, "in the horizontal plane"),
         ({"model": "cdl", "delay_spread": 3e-8}, "delay spread 30 ns"),
         ({"model": "cdl", "ud_orientation": [math.pi / 2, 0, 0]}, "UD orientation yaw 90°."),
         ({"model": "clusters", "ranges": [5, 30]}, "near field, from 5 to 30 m"),

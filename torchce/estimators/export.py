@@ -127,5 +127,7 @@ def _arrays(name: str, part: nn.Module) -> Iterator[tuple[str, Tensor]]:
     elif type(part) is not Threshold:
         for key, value in (*part.named_parameters("", False), *part.named_buffers("", False)):
             yield f"{name}_{key}", value
+        for key, value in getattr(part, "design_arrays", dict)().items():
+            yield f"{name}_{key}", value
         for key, child in part.named_children():
             yield from _arrays(f"{name}_{key}", child)

@@ -61,11 +61,13 @@ class DiffusionPrior(nn.Module):
         iterations: int = 16,
     ) -> None:
         super().__init__()
-        for name, value in (("layers", layers), ("width", width), ("iterations", iterations)):
-            if not isinstance(value, int) or value < 1:
+        overhead = system.overhead if overhead is None else overhead
+        sizes = {"overhead": overhead, "layers": layers, "width": width, "iterations": iterations}
+        for name, value in sizes.items():
+            if not isinstance(value, int | np.integer) or value < 1:
                 raise ValueError(f"{name} must be an integer of at least 1, got {value!r}")
-        self.system, self.layers, self.width, self.iterations = system, layers, width, iterations
-        self.overhead = system.overhead if overhead is None else overhead
+        self.system = system
+        self.overhead, self.layers, self.width, self.iterations = map(int, sizes.values())
         self.shape = (system.subcarriers, system.ud.antennas, system.bs.antennas)
         if (size := math.prod(self.shape)) > 2**16:
             raise ValueError(
@@ -101,7 +103,10 @@ class DiffusionPrior(nn.Module):
         The loss is the negative log-likelihood of the channel under the denoiser's mean and
         variance, in nats for each entry. It is 0 for a denoiser that returns its input.
         """
-        clean = channel if isinstance(channel, Tensor) else channel.frequency_response(self.system)
+        if isinstance(channel, Tensor | np.ndarray):
+            clean = torch.as_tensor(channel)
+        else:
+            clean = channel.frequency_response(self.system)
         if clean.shape[1:] != self.shape:
             raise ValueError(
                 f"a dense channel must have shape [batch, {', '.join(map(str, self.shape))}], "
@@ -127,6 +132,11 @@ class DiffusionPrior(nn.Module):
             noise_power: At each antenna; a number or `[B]`.
             sounding: What was transmitted and how it was combined, in either direction.
         """
+        if not isinstance(sounding, Sounding) or noise_power is None:
+            raise TypeError(
+                "DiffusionPrior takes the samples of one round, their noise_power and one "
+                f"Sounding; got noise_power={noise_power!r} and a {type(sounding).__name__}"
+            )
         samples = samples if isinstance(samples, Tensor) else torch.tensor(samples)
         likelihood = Likelihood(samples, noise_power, sounding, self.system)
         mean = likelihood.samples.new_zeros(len(samples), math.prod(self.shape))

@@ -4,6 +4,7 @@ This is an example to copy. It uses only public names, and the network in `beam_
 """
 
 import math
+from numbers import Integral
 
 import torch
 from torch import Tensor, nn
@@ -50,7 +51,7 @@ class PingPong(nn.Module):
         check_sizes(overhead, width)
         if overhead % 2:
             raise ValueError(f"overhead must be even, as both arrays send in turn, got {overhead}")
-        self.system, self.overhead, self.width = system, overhead, width
+        self.system, self.overhead, self.width = system, int(overhead), int(width)
         self.shifters = PhaseShifters(system.phase_bits)
         rounds, spread = overhead // 2, system.phase_bits is not None
         # Each pair is (transmit, receive). Only the UD still transmits after its last sample.
@@ -95,6 +96,13 @@ class PingPong(nn.Module):
             beams = self.shifters(self.ud.data_beam(ud)), self.shifters(self.bs.data_beam(bs))
             return Estimate.from_air(air, rank_one_channel(air, *beams))
 
+    def design_arrays(self) -> dict[str, Tensor]:
+        """The first round's beams that depend on no sample, for `export_design`."""
+        (_, ud_receives), (bs_sends, bs_receives) = self.ud.fixed_beams(), self.bs.fixed_beams()
+        return self.shifters.settings(
+            bs_transmit=bs_sends, ud_receive=ud_receives, bs_receive=bs_receives
+        )
+
 
 class LearnedFixedBeams(nn.Module):
     """The baseline of `PingPong` that does not adapt: its sensing beams are the same on all links.
@@ -118,7 +126,7 @@ class LearnedFixedBeams(nn.Module):
     def __init__(self, system: System, *, overhead: int = 8, width: int = 128) -> None:
         super().__init__()
         check_sizes(overhead, width)
-        self.system, self.overhead, self.width = system, overhead, width
+        self.system, self.overhead, self.width = system, int(overhead), int(width)
         self.shifters = PhaseShifters(system.phase_bits)
         # At the start, the arrays take turns to move away from their central antenna.
         offsets, spread = antenna_offsets(overhead), system.phase_bits is not None
@@ -148,6 +156,12 @@ class LearnedFixedBeams(nn.Module):
             beams = self.shifters(self.ud.data_beam(ud)), self.shifters(self.bs.data_beam(bs))
             return Estimate.from_air(air, rank_one_channel(air, *beams))
 
+    def design_arrays(self) -> dict[str, Tensor]:
+        """The beams of every pilot, for `export_design`."""
+        return self.shifters.settings(
+            bs_transmit=self.bs.fixed_beams()[:, 0], ud_receive=self.ud.fixed_beams()[:, 0]
+        )
+
 
 class PhaseShifters(nn.Module):
     """Turns free antenna weights into a beam of unit norm that the hardware can form.
@@ -173,6 +187,16 @@ class PhaseShifters(nn.Module):
         power = squared(weights)
         soft = unit_norm(weights * (power + 0.3 * power.mean(-1, keepdim=True)) ** (-hardness / 2))
         return unit_norm(hard) + (soft - soft.detach())
+
+    def settings(self, **beams: Tensor) -> dict[str, Tensor]:
+        """Free weights as the hardware takes them: codes of the phases, or weights of unit norm."""
+        if self.bits is None:
+            return {f"{name}_weights": unit_norm(each) for name, each in beams.items()}
+        levels = 2**self.bits
+        return {
+            f"{name}_codes": (each.angle() * levels / (2 * math.pi)).round().long() % levels
+            for name, each in beams.items()
+        }
 
 
 def send_pilot(air: Air, transmit: Tensor, receive: Tensor, *, uplink: bool) -> Tensor:
@@ -210,5 +234,5 @@ def antenna_offsets(count: int) -> list[float]:
 def check_sizes(overhead: int, width: int) -> None:
     """Refuses sizes with which the networks cannot be built."""
     for name, value, most in (("overhead", overhead, 128), ("width", width, 4096)):
-        if not isinstance(value, int) or not 2 <= value <= most:
+        if not isinstance(value, Integral) or not 2 <= int(value) <= most:
             raise ValueError(f"{name} must be an integer from 2 to {most}, got {value!r}")

@@ -25,7 +25,7 @@ _SCHEMES: dict[str, type[nn.Module]] = {
 LEARNED_SCHEMES.update(_SCHEMES)
 
 
-def pretrained(name: str) -> Any:
+def pretrained(name: str, *, overhead: int | None = None) -> Any:
     """A learned scheme with the trained weights that ship with torchce.
 
     The weights were trained for one link, which is the scheme's `.system`, and for one channel
@@ -34,6 +34,8 @@ def pretrained(name: str) -> Any:
     Args:
         name: `"ping_pong"`, `"ping_pong_3bit"`, `"fixed_beams"`, `"diffusion_cdl"`, `"gmm_cdl"`
             or `"unfolded"`.
+        overhead: Another number of pilot symbols, with new random beams. Only the two priors take
+            it, because their weights do not depend on the beams.
 
     Returns:
         The scheme on the CPU, in evaluation mode and frozen. `requires_grad_()` lets it train on.
@@ -45,7 +47,25 @@ def pretrained(name: str) -> Any:
     """
     shipped = shipped_weights()
     check_choice("name", name, shipped)
-    return load_estimator(shipped[name])
+    scheme = load_estimator(shipped[name])
+    if overhead in (None, scheme.overhead):
+        return scheme
+    other: nn.Module
+    if isinstance(scheme, GaussianMixture):
+        covariances = [each.covariance for each in scheme.gaussians]
+        other = GaussianMixture(scheme.system, covariances, overhead=overhead)
+        other.log_weights = scheme.log_weights
+    elif isinstance(scheme, DiffusionPrior):
+        other = DiffusionPrior(
+            scheme.system, overhead=overhead, layers=scheme.layers, width=scheme.width
+        )
+        other.denoiser = scheme.denoiser
+    else:
+        raise ValueError(
+            f"{name} was trained for overhead={scheme.overhead}, got {overhead!r}; train it for "
+            f"another with torchce-train experiment={name} ++scheme.model.overhead={overhead}"
+        )
+    return other.eval().requires_grad_(False)
 
 
 def shipped_weights() -> dict[str, Path]:

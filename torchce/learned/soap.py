@@ -39,6 +39,8 @@ class SOAP(torch.optim.Optimizer):
                 f"got {lr}, {refresh} and {betas}"
             )
         super().__init__(params, {"lr": lr, "betas": tuple(betas), "refresh": refresh})
+        if any(each.is_complex() for group in self.param_groups for each in group["params"]):
+            raise ValueError("params must be real; store a complex one as a pair of real numbers")
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Takes one step, and returns the loss if a `closure` computes it."""

@@ -3,6 +3,7 @@
 This is an example to copy. It uses public names only.
 """
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu
@@ -41,8 +42,12 @@ class UnfoldedSBL(nn.Module):
         self, system: System, *, overhead: int | None = None, layers: int = 5, width: int = 24
     ) -> None:
         super().__init__()
-        self.system, self.layers, self.width = system, layers, width
-        self.overhead = system.overhead if overhead is None else overhead
+        overhead = system.overhead if overhead is None else overhead
+        for name, value in (("overhead", overhead), ("layers", layers), ("width", width)):
+            if not isinstance(value, int | np.integer) or value < 1:
+                raise ValueError(f"{name} must be an integer of at least 1, got {value!r}")
+        self.system, self.overhead = system, int(overhead)
+        self.layers, self.width = int(layers), int(width)
         ud, bs, bits = system.ud, system.bs, system.phase_bits
         transmit = (self.overhead, bs.antennas, 1)
         receive = (self.overhead, ud.antennas, ud.rf_chains)
@@ -57,8 +62,6 @@ class UnfoldedSBL(nn.Module):
                 f"each layer would hold {size:,} numbers a link, and the limit is {2**24:,}; "
                 "use a smaller overhead, ud_array or cyclic_prefix"
             )
-        if layers < 1 or width < 1:
-            raise ValueError(f"layers and width must be at least 1, got {layers} and {width}")
         self.corrections = nn.ModuleList(Correction(system, taps, width) for _ in range(layers))
 
     def forward(
@@ -77,13 +80,13 @@ class UnfoldedSBL(nn.Module):
         samples = air.downlink(self.precoder(), self.combiner())
         return Estimate.from_air(air, self.receive(samples, air.noise_power, air.soundings[0]))
 
-    def receive(self, samples: Tensor, noise_power: Tensor, sounding: Sounding) -> Tensor:
+    def receive(self, samples: Tensor, noise_power: float | Tensor, sounding: Sounding) -> Tensor:
         """Samples `[B, K, slots, streams, 1]` give the channel `[B, K, N_UD, N_BS]`."""
         block, combiner = sounding.block, sounding.combiner
         if sounding.uplink or block.shape[3:] != (1,) or len(block) != 1 or len(combiner) != 1:
             raise ValueError(
                 "UnfoldedSBL takes one downlink sounding that all links share, with one symbol in "
-                f"each slot and one beam in each symbol; got a block of shape {list(block.shape)}"
+                f"each slot and one beam in each symbol; got pilots of shape {list(block.shape)}"
             )
         atoms = Dictionary(sounding, self.ud_grid.to(samples), self.bs_grid.to(samples))
         y = self.to_taps.to(samples) @ samples.flatten(2)
@@ -91,7 +94,7 @@ class UnfoldedSBL(nn.Module):
         # Work in units of the noise, with a floor 40 dB under the strongest tap.
         power = squared(y).mean(2, keepdim=True)
         floor = 1e-4 * power.amax(1, keepdim=True) + torch.finfo(power.dtype).tiny
-        noise = noise_power[:, None, None].maximum(floor)
+        noise = torch.as_tensor(noise_power).to(floor).reshape(-1, 1, 1).maximum(floor)
         y = y / noise.sqrt()
 
         # Each tap starts with its power above the noise, spread evenly over the directions.

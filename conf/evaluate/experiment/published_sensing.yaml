@@ -2,6 +2,9 @@
 # The beam alignment benchmark of Jiang, Sohrabi and Yu, on our own draws. The shipped networks were
 # trained for 8 pilots, so each of our schemes has one point.
 estimators: [ping_pong, ping_pong_3bit, fixed_beams, nomp]
+schemes:
+  # NOMP does best if it always returns its strongest peak.
+  nomp: {model: {max_paths: 1, threshold: 0.01}}
 system:
   bs_array: [64, 1]
   ud_array: [32, 1]

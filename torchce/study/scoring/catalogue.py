@@ -76,6 +76,7 @@ def built_in_schemes(sector_deg: Any = "${channel.sector_deg}") -> dict[str, Eva
         return EvaluatedScheme(label=label, model=model, score=score)
 
     sbl = {"_target_": "torchce.learned.unfolded.SharedSupportSBL"} | options_of(SharedSupportSBL)
+    shipped = {"_target_": PRETRAINED, "overhead": None}
     aperture = "full_aperture"
     four_beams: dict[str, Any] = {"tx_beams": 4, "max_paths": path_cap(MAX_PATHS, 4)}
     beams = {"_target_": "torchce.study.training.sector.sector_combiner", "sector_deg": sector_deg}
@@ -116,7 +117,7 @@ def built_in_schemes(sector_deg: Any = "${channel.sector_deg}") -> dict[str, Eva
         "adaptive_bound": whole("CRB, adaptive loop", AdaptiveEstimator, "bound"),
         "perfect": loop("Perfect knowledge", score="perfect"),
         **{
-            name: EvaluatedScheme(label=each.label, model={"_target_": PRETRAINED, "name": name})
+            name: EvaluatedScheme(label=each.label, model=shipped | {"name": name})
             for name, each in SHIPPED.items()
         },
     }

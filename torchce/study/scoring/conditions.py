@@ -7,6 +7,7 @@ from pathlib import PurePath
 from typing import Any
 
 from torchce.channel.models.cdl import sample_cdl
+from torchce.study.settings.keys import listed
 from torchce.study.settings.schema import ChannelConfig, CommandConfig, build_system
 from torchce.system import System
 
@@ -47,21 +48,22 @@ def _channels(channel: ChannelConfig, system: System) -> Phrases:
         phrases["the links of {}"] = PurePath(channel.file).name or channel.file
     elif channel.model == "cdl":
         phrases = {
-            "3GPP {}": f"CDL-{channel.cdl}",
+            "3GPP {}": "CDL-" + "/".join(map(str, listed("channel.cdl", channel.cdl))),
             "delay spread {}": _si(_CDL_DELAY_SPREAD if spread is None else spread, "s"),
             "{} elements at the BS": _element(channel.bs_element),
             "{} elements at the UD": _element(channel.ud_element),
         }
     else:
         if channel.model == "clusters":
-            phrases["random clusters of {} rays"] = str(channel.rays)
+            phrases["random clusters of {}"] = _count(channel.rays, "ray")
             phrases["angular spread {}"] = f"{channel.angle_spread_deg:g}°"
+            phrases["in the horizontal plane"] = "" if channel.horizontal else None
             if channel.k_factor_db is not None:
                 phrases["Rician factor {} dB"] = f"{channel.k_factor_db:g}"
         else:
             phrases["sparse random paths"] = ""
         phrases["angles within {}"] = f"±{channel.sector_deg:g}°"
-        if not channel.delay_from_range:
+        if not channel.delay_from_range and system.subcarriers > 1:
             phrases["delays up to {}"] = _si(system.delay_spread if spread is None else spread, "s")
     return phrases | {
         "BS orientation {}": _orientation(channel.bs_orientation),

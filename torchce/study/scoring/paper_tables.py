@@ -36,9 +36,11 @@ def write_tables(
     """
     if len(_values(rows, swept)) == 1 and len(_values(rows, "case")) > 1:
         swept = "case"
+    # A scheme that only aligns beams gives no estimate whose NMSE would mean anything.
+    shown = metrics if list(metrics) == ["beamforming_gain"] else ["nmse", *metrics]
     tables = [
         _table(rows, quantity, statistic, swept, intervals, conditions)
-        for quantity, statistic in shown_statistics(rows, "nmse", *metrics)
+        for quantity, statistic in shown_statistics(rows, *shown)
     ]
     for name, markup in zip(TABLES, (as_markdown, as_latex), strict=True):
         with new_file(folder / name, overwrite=True) as stream:

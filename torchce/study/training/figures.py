@@ -1,5 +1,7 @@
 """The figures of a validation: NMSE against SNR, and each scheme's beam patterns."""
 
+from collections import defaultdict
+
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -14,7 +16,7 @@ from torchce.system import System
 
 _ANGLES_DEG = range(-90, 91, 3)
 _RANGE_DB = 12
-_BEAMS = ("BS sends", "UD listens", "BS listens")
+_BEAMS = ("BS transmit", "UD receive", "BS receive")
 
 
 def nmse_against_snr(scores: dict[str, HeldOutScores]) -> Figure:
@@ -64,18 +66,22 @@ def beam_gains(
 ) -> dict[str, Tensor]:
     """The power gain towards `directions [N, 2]`, as a mean over symbols or whitened outputs.
 
-    The uplink's beams and later rounds are left out, because they follow each link's own paths.
+    The uplink's transmit beams are left out, because they follow each link's own paths. So are the
+    later rounds in a direction, unless all links share their beams.
     """
     ud, bs = (array_response(directions, end) for end in (system.ud, system.bs))
-    gains = {}
-    for sounding in reversed(soundings):
+    gains: dict[str, list[Tensor]] = defaultdict(list)
+    for sounding in soundings:
+        is_first = ("BS receive" if sounding.uplink else "UD receive") not in gains
+        if not is_first and max(len(sounding.block), len(sounding.combiner)) > 1:
+            continue
         combiner = sounding.combiner @ whitener(sounding.combiner).mH
         if sounding.uplink:
-            gains["BS listens"] = _mean_gain(combiner, bs.conj())
+            gains["BS receive"].append(_mean_gain(combiner, bs.conj()))
         else:
-            gains["UD listens"] = _mean_gain(combiner, ud)
-            gains["BS sends"] = _mean_gain(sounding.block.flatten(3), bs) / system.tx_power
-    return gains
+            gains["UD receive"].append(_mean_gain(combiner, ud))
+            gains["BS transmit"].append(_mean_gain(sounding.block.flatten(3), bs) / system.tx_power)
+    return {beam: torch.stack(rounds).mean(0) for beam, rounds in gains.items()}
 
 
 def _mean_gain(weights: Tensor, responses: Tensor) -> Tensor:

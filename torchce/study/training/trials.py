@@ -54,8 +54,9 @@ class Trials:
         self.config, self.system = config, system
         self.channels = Channels(config.channel, system, choose_dtype(config.precision))
         metrics = metrics_of_run(config.loss, config.metrics)
+        overhead = config.scheme.model.get("overhead")
         self.scorer = Scorer(
-            system, metrics, config.streams, config.score_after, qam_order=config.qam_order
+            system, metrics, config.streams, config.score_after, overhead, config.qam_order
         )
         self.loss = Loss(config, system)
         # An empty split or a wrong count should show before any training.
