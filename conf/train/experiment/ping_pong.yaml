@@ -9,6 +9,9 @@ baselines:
     model:
       _target_: torchce.NOMP
       overhead: ${scheme.model.overhead}
+      # It does best if it always returns its strongest peak.
+      max_paths: 1
+      threshold: 0.01
 system:
   bs_array: [64, 1]
   ud_array: [32, 1]
