@@ -4,4 +4,5 @@ defaults:
   - ping_pong
 system:
   phase_bits: 3
-steps: 8000
+steps: 3600
+validate_every: 600
