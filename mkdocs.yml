@@ -11,6 +11,7 @@ nav:
       - The schemes: schemes.md
       - The paper's closed loop: method.md
       - NOMP and the adaptive loop: joint.md
+      - Several beams in a symbol: beams.md
       - Tracking: tracking.md
       - Baselines: baselines.md
   - Links and channels:
@@ -34,6 +35,8 @@ nav:
   - Learning and extending:
       - Learning: learning.md
       - Learned results: experiments.md
+      - Learned priors: priors.md
+      - Active sensing: active-sensing.md
       - Checkpoints and export: checkpoints.md
       - Gradients: gradients.md
       - Parts of your own: own-parts.md
