@@ -24,6 +24,14 @@ class SOAP(torch.optim.Optimizer):
         lr: The learning rate.
         betas: The decay rates of the first moment, and of all second moments.
         refresh: The number of steps between updates of the eigenvectors.
+
+    Examples:
+        >>> import torch
+        >>> from torchce.learned.soap import SOAP
+        >>> layer = torch.nn.Linear(3, 2)
+        >>> optimiser = SOAP(layer.parameters(), lr=0.01)
+        >>> layer(torch.ones(3)).square().sum().backward()
+        >>> optimiser.step()
     """
 
     def __init__(
